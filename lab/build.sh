@@ -1,0 +1,27 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Builds what is in the checkout. The results go to /work, so the checkout stays clean.
+
+# kbuild KERNEL_DIR OUTPUT_DIR ARGUMENT...
+kbuild() {
+	local flags
+	read -ra flags <"$1/make-flags"
+	mkdir -p "$2"
+	flock "$2" make -C "$1/build" -j"$(nproc)" "${flags[@]}" M=/src MO="$2" "${@:3}"
+}
+
+# module KERNEL_DIR: prints the path of rust_binder.ko, built for that kernel.
+module() {
+	local output=/work/module/${1##*/}
+	step "building the module" "30 s" kbuild "$1" "$output" modules
+	echo "$output/rust_binder.ko"
+}
+
+# Cargo, in tests/, with Debian's crates in place of a registry.
+lab_cargo() {
+	need "cargo and the tests' crates" cargo rust-clippy rustfmt librust-libc-dev librust-proptest-dev
+	CARGO_TARGET_DIR=/work/cargo env -C /src/tests cargo --offline \
+		--config 'source.crates-io.replace-with="debian"' \
+		--config 'source.debian.directory="/usr/share/cargo/registry"' "$@"
+}

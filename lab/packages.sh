@@ -1,0 +1,43 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Debian packages: the lab's only source of anything.
+
+apt_get() { DEBIAN_FRONTEND=noninteractive flock /run/lab-apt apt-get -y "$@"; }
+
+install_packages() {
+	local package
+	for package; do
+		[[ $package != *:* ]] || dpkg --add-architecture "${package#*:}"
+	done
+	flock /run/lab-apt dpkg --configure -a
+	apt_get update
+	apt_get install --no-install-recommends "$@"
+}
+
+# need WHAT PACKAGE...: installs the packages in the build root, if any is missing.
+need() {
+	local what=$1 installed
+	shift
+	installed=$(dpkg-query -Wf '${db:Status-Status}\n' "$@" 2>/dev/null | grep -cx installed) || true
+	((installed >= $#)) || step "installing $what" "1 min" install_packages "$@"
+}
+
+# unpack DIR PACKAGE...: downloads the packages and unpacks them in DIR, without installing them.
+unpack() {
+	local dir=$1 downloads deb
+	shift
+	downloads=$(mktemp -d)
+	env -C "$downloads" apt-get download "$@" || {
+		apt_get update
+		die "Debian no longer serves $*; the package lists are now fresh, so run this again"
+	}
+	mkdir -p "$dir"
+	for deb in "$downloads"/*.deb; do
+		dpkg-deb -x "$deb" "$dir"
+	done
+	rm -r "$downloads"
+}
+
+# newest_version PACKAGE: prints nothing if Debian has no such package.
+newest_version() { apt-cache madison "$1" | awk '/Packages$/ { print $3 }' | sort -V | tail -n 1; }
