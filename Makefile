@@ -11,5 +11,5 @@ export CMD
 modules clean:
 	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
 
-guest:
-	@lab/enter lab/guest
+guest test:
+	@lab/enter lab/$@

@@ -23,7 +23,7 @@ fill_initramfs() {
 		cached /cache/busybox-arm64 "fetching busybox for arm64" "10 s" unpack . busybox-static:arm64
 		busybox=/cache/busybox-arm64$busybox
 	fi
-	cp "$busybox" "$tree/usr/bin/"
+	cp "$busybox" /src/lab/check.sh "$tree/usr/bin/"
 	cp /src/lab/init "$tree/"
 	printf '%s\n' "$4" >"$tree/command"
 

@@ -1,0 +1,53 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=busybox
+#
+# For tests written in shell, in a guest (`. check.sh`) or in the build root.
+
+passed=0 failed=0 skipped=0
+
+# check TITLE COMMAND...: one case. COMMAND runs under `set -e`, and is traced if it fails.
+check() {
+	local title=$1 log
+	shift
+	log=$(mktemp)
+	# A job, because the shell ignores `set -e` in a command whose status is tested.
+	(set -ex; "$@") >"$log" 2>&1 &
+	if wait $!; then
+		passed=$((passed + 1))
+		echo "ok - $title"
+	else
+		failed=$((failed + 1))
+		echo "not ok - $title"
+		tail -n 30 "$log" | sed 's/^/# /'
+	fi
+	rm "$log"
+}
+
+# skip TITLE REASON
+skip() {
+	skipped=$((skipped + 1))
+	echo "ok - $1 # SKIP $2"
+}
+
+# count NAME: prints the count line for the cases since the last one, and fails if any did.
+count() {
+	local failures=$failed
+	echo "$1: $passed passed, $failed failed, $skipped skipped"
+	passed=0 failed=0 skipped=0
+	[ "$failures" = 0 ]
+}
+
+# Unlike `! COMMAND`, this is not exempt from `set -e`.
+fails() { ! "$@"; }
+
+# eventually COMMAND...: waits until COMMAND succeeds, for two minutes at most.
+eventually() {
+	local deadline=$(($(date +%s) + 120))
+	until "$@"; do
+		[ "$(date +%s)" -lt "$deadline" ] || return
+		sleep 0.1
+	done
+}
+
+# logged PATTERN: whether a kernel log line since the last call matches.
+logged() { dmesg -c | tee /dev/stderr | grep -E "$1"; }
