@@ -11,5 +11,5 @@ export CMD
 modules clean:
 	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
 
-guest test:
+guest run test:
 	@lab/enter lab/$@

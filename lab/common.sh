@@ -13,6 +13,9 @@ die() {
 # A short digest of the arguments and standard input.
 digest() { { printf '%s\n' "$@"; cat; } | sha256sum | cut -c1-12; }
 
+# contents DIR: prints every file in DIR, for a digest.
+contents() { find "$1" -type f | sort | xargs cat; }
+
 # step TITLE DURATION COMMAND...: runs COMMAND, and shows its output only if it fails.
 step() {
 	local title=$1 duration=$2 log

@@ -15,3 +15,5 @@ shopt -s inherit_errexit
 . /src/lab/build.sh
 # shellcheck source=lab/qemu.sh
 . /src/lab/qemu.sh
+# shellcheck source=lab/android.sh
+. /src/lab/android.sh

@@ -1,0 +1,54 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Builds libbinder.so, or one program on it, in the current folder. Driven by lab/android.sh.
+#
+#   SOURCE   the folder that `prepare` filled
+#   LIBRARY  the folder where libbinder.so is built
+#   OWN      a folder of this project's sources, for a program that is not Android's
+
+SHIM := /src/lab/android/shim
+PCH := $(LIBRARY)/compat.pch
+ANDROID_LIBS := /usr/lib/x86_64-linux-gnu/android
+
+CXX := clang++
+CXXFLAGS := -std=gnu++17 -O1 -fPIC -ftrivial-auto-var-init=zero \
+	-DBINDER_WITH_KERNEL_IPC -DDO_NOT_CHECK_MANUAL_BINDER_INTERFACES -DVENDORSERVICEMANAGER \
+	$(addprefix -isystem ,$(SHIM) $(addprefix $(SOURCE)/,binder/include binderdebug/include gen) \
+		/usr/include/android)
+WARNINGS := -w
+LDLIBS := -L$(ANDROID_LIBS) -Wl,-rpath,$(ANDROID_LIBS) -lutils -lcutils -lbase -llog -lpthread
+compile = $(CXX) $(CXXFLAGS) $(WARNINGS) -include-pch $(PCH)
+link = $(compile) $(filter %.cpp,$^) -o $@ -Wl,--as-needed -L$(LIBRARY) -Wl,-rpath,$(LIBRARY) -lbinder $(LDLIBS)
+
+LIBBINDER := Binder BpBinder Debug FdTrigger IInterface IResultReceiver Parcel ParcelFileDescriptor \
+	RecordedTransaction RpcSession RpcServer RpcState Stability Status TextOutput Utils OS \
+	RpcTransportRaw BufferedTextOutput IPCThreadState IServiceManager ProcessState Static \
+	IPermissionController IShellCallback Errors
+AIDL := ConnectionInfo IClientCallback IServiceCallback IServiceManager ServiceDebugInfo
+OBJECTS := $(LIBBINDER:%=binder/%.o) $(AIDL:%=gen/android/os/%.o)
+
+libbinder.so: $(OBJECTS)
+	$(CXX) -shared -Wl,-z,defs $^ -o $@ $(LDLIBS)
+
+$(OBJECTS): %.o: $(SOURCE)/%.cpp | $(PCH)
+	@mkdir -p $(@D)
+	$(compile) -c $< -o $@
+
+$(PCH):
+	$(CXX) $(CXXFLAGS) $(WARNINGS) -fpch-instantiate-templates -x c++-header $(SHIM)/compat.h -o $@
+
+servicemanager: $(addprefix $(SOURCE)/servicemanager/,main.cpp Access.cpp ServiceManager.cpp)
+	$(link)
+
+libbinderdebug_test: $(addprefix $(SOURCE)/,binderdebug/BinderDebug.cpp \
+		binderdebug/tests/binderdebug_test.cpp gen/android/binderdebug/test/IControl.cpp)
+	$(link) -lgtest
+
+%: $(SOURCE)/binder/tests/%.cpp
+	$(link) -lgmock -lgtest
+
+ifdef OWN
+$(notdir $(OWN)): WARNINGS := -Wall -Wextra -Werror
+$(notdir $(OWN)): $(wildcard $(OWN)/*.cpp)
+	$(link)
+endif

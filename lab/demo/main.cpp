@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+//
+// demo STEP...: takes each step against the service, checks it and prints one line about it.
+
+#include <binder/IPCThreadState.h>
+#include <binder/IServiceManager.h>
+#include <binder/Parcel.h>
+#include <binder/ProcessState.h>
+
+#include <filesystem>
+#include <fstream>
+#include <future>
+#include <map>
+#include <set>
+
+#include "demo.h"
+
+using namespace android;
+
+void fail(const char* what) {
+    fprintf(stderr, "demo: %s\n", what);
+    _exit(1);
+}
+
+namespace {
+
+constexpr char kText[] = "hello, binder";
+constexpr size_t kCrowd = 12;
+
+const sp<IBinder>& service() {
+    static const sp<IBinder> found = defaultServiceManager()->checkService(kServiceName);
+    expect(found != nullptr, "servicemanager does not know the service");
+    return found;
+}
+
+std::unique_ptr<Parcel> transact(Code code, const Parcel& data = Parcel()) {
+    auto reply = std::make_unique<Parcel>();
+    status_t status = service()->transact(code, data, reply.get());
+    expect(status == OK, statusToString(status).c_str());
+    return reply;
+}
+
+pid_t servicePid() {
+    return transact(kIdentify)->readInt32();
+}
+
+long threadsOf(pid_t pid) {
+    std::filesystem::directory_iterator threads("/proc/" + std::to_string(pid) + "/task");
+    return std::distance(begin(threads), end(threads));
+}
+
+void findManager() {
+    expect(ProcessState::self()->getContextObject(nullptr) != nullptr, "no context manager answers");
+    puts("manager: Android's servicemanager is the context manager of /dev/binder");
+}
+
+void lookUp() {
+    printf("lookup: servicemanager finds the service that process %d registered\n", servicePid());
+}
+
+void call() {
+    Parcel data;
+    data.writeCString(kText);
+    auto reply = transact(kEcho, data);
+    expect(strcmp(reply->readCString(), kText) == 0, "the text came back changed");
+    expect(reply->readInt32() == getpid(), "the service saw the wrong pid");
+    printf("call: \"%s\" comes back, and the service sees who sent it: pid %d", kText, getpid());
+    if (getenv("DEMO_LABELS")) printf(", label %s", reply->readCString());
+    puts("");
+}
+
+void passFd() {
+    int ends[2];
+    expect(pipe(ends) == 0, "no pipe");
+    Parcel data;
+    data.writeFileDescriptor(ends[1]);
+    data.writeCString(kText);
+    transact(kWriteTo, data);
+    char text[sizeof kText] = {};
+    expect(read(ends[0], text, strlen(kText)) > 0 && strcmp(text, kText) == 0, "wrong text in the pipe");
+    printf("fd: the service writes \"%s\" to a pipe that the client passed\n", text);
+}
+
+void callBack() {
+    struct Callback : BBinder {
+        status_t onTransact(uint32_t, const Parcel&, Parcel* reply, uint32_t) override {
+            return reply->writeInt32(gettid());
+        }
+    };
+    Parcel data;
+    data.writeStrongBinder(sp<Callback>::make());
+    expect(transact(kCallBack, data)->readInt32() == gettid(), "another thread took the callback");
+    puts("callback: the service calls back into the very thread that is waiting for it");
+}
+
+void crowd() {
+    pid_t pid = servicePid();
+    long before = threadsOf(pid);
+    std::vector<std::future<pid_t>> calls(kCrowd);
+    for (auto& call : calls) {
+        call = std::async(std::launch::async, [] {
+            Parcel data;
+            data.writeInt32(kCrowd);
+            return transact(kMeet, data)->readInt32();
+        });
+    }
+    std::set<pid_t> handlers;
+    for (auto& call : calls) handlers.insert(call.get());
+    expect(before < long{kCrowd} && handlers.size() == kCrowd, "the pool did not grow");
+    printf("pool: the service grows from %ld threads to serve %zu calls at once\n", before, kCrowd);
+}
+
+void killService() {
+    struct Mourner : IBinder::DeathRecipient {
+        std::promise<void> notice;
+        void binderDied(const wp<IBinder>&) override { notice.set_value(); }
+    };
+    auto mourner = sp<Mourner>::make();
+    ProcessState::self()->startThreadPool();
+    expect(service()->linkToDeath(mourner) == OK, "no death notice could be requested");
+    expect(kill(servicePid(), SIGKILL) == 0, "the service could not be killed");
+    mourner->notice.get_future().wait();
+    expect(service()->pingBinder() == DEAD_OBJECT, "the dead service still answers");
+    puts("death: the service is killed, and the client gets its death notice");
+}
+
+// Opens the device, and only then takes the SELinux label in DEMO_RELABEL.
+void relabel() {
+    ProcessState::self();
+    std::ofstream label("/proc/self/attr/current");
+    expect((label << (getenv("DEMO_RELABEL") ?: "") << std::flush).good(), "the label was refused");
+}
+
+const std::map<std::string, void (*)()> kSteps = {
+        {"serve", serve},
+        {"manager", findManager},
+        {"lookup", lookUp},
+        {"call", call},
+        {"fd", passFd},
+        {"callback", callBack},
+        {"pool", crowd},
+        {"death", killService},
+        {"stall", [] { transact(kStall); }},
+        {"relabel", relabel},
+};
+
+}  // namespace
+
+int main(int argc, char** argv) {
+    setlinebuf(stdout);
+    expect(argc > 1, "name a step");
+    for (int i = 1; i < argc; i++) {
+        auto step = kSteps.find(argv[i]);
+        expect(step != kSteps.end(), "no such step");
+        step->second();
+    }
+    // libbinder's pool threads outlive static destructors.
+    _exit(0);
+}
