@@ -25,3 +25,17 @@ lab_cargo() {
 		--config 'source.crates-io.replace-with="debian"' \
 		--config 'source.debian.directory="/usr/share/cargo/registry"' "$@"
 }
+
+# c_program SOURCE FLAG...: prints a folder that holds the program, built for the guests of KERNEL.
+c_program() {
+	local name compiler=gcc
+	name=$(basename "$1" .c)
+	need "a C compiler" gcc libc6-dev
+	if [[ ${KERNEL:-} == gki ]]; then
+		compiler=aarch64-linux-gnu-gcc
+		need "a C compiler for arm64" gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+	fi
+	mkdir -p "/work/c/$name"
+	step "building $name" "2 s" $compiler -O1 -Wall -Wextra -Werror -o "/work/c/$name/$name" "$@"
+	echo "/work/c/$name"
+}

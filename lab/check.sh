@@ -3,7 +3,7 @@
 #
 # For tests written in shell, in a guest (`. check.sh`) or in the build root.
 
-passed=0 failed=0 skipped=0
+passed=0 failed=0 skipped=0 all_failed=0
 
 # check TITLE COMMAND...: one case. COMMAND runs under `set -e`, and is traced if it fails.
 check() {
@@ -29,12 +29,19 @@ skip() {
 	echo "ok - $1 # SKIP $2"
 }
 
-# count NAME: prints the count line for the cases since the last one, and fails if any did.
+# In a guest: whether the driver is this project's.
+ours() { grep -qE "lab_driver=(ours|none)" /proc/cmdline; }
+
+# check_ours TITLE COMMAND...: a case that the other drivers are not meant to pass.
+check_ours() {
+	if ours; then check "$@"; else skip "$1" "only in rust_binder"; fi
+}
+
+# count NAME: prints the count line for the cases since the last one. Fails if any case ever did.
 count() {
-	local failures=$failed
 	echo "$1: $passed passed, $failed failed, $skipped skipped"
-	passed=0 failed=0 skipped=0
-	[ "$failures" = 0 ]
+	all_failed=$((all_failed + failed)) passed=0 failed=0 skipped=0
+	[ "$all_failed" = 0 ]
 }
 
 # Unlike `! COMMAND`, this is not exempt from `set -e`.

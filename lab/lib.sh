@@ -17,3 +17,5 @@ shopt -s inherit_errexit
 . /src/lab/qemu.sh
 # shellcheck source=lab/android.sh
 . /src/lab/android.sh
+# shellcheck source=lab/suite.sh
+. /src/lab/suite.sh

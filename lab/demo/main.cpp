@@ -50,7 +50,8 @@ long threadsOf(pid_t pid) {
 }
 
 void findManager() {
-    expect(ProcessState::self()->getContextObject(nullptr) != nullptr, "no context manager answers");
+    sp<IBinder> manager = ProcessState::self()->getContextObject(nullptr);
+    expect(manager != nullptr && manager->pingBinder() == OK, "no context manager answers");
     puts("manager: Android's servicemanager is the context manager of /dev/binder");
 }
 

@@ -1,0 +1,55 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=busybox
+#
+# Android's own tests of libbinder, and its thread pool against idle_timeout_ms.
+# shellcheck source=lab/demo/services.sh
+. services.sh
+# shellcheck source=tests/guest/outside.sh
+. outside.sh
+
+IDLE_TIMEOUT=/sys/module/rust_binder/parameters/idle_timeout_ms
+
+# Where Android has them.
+ln -s /sys/kernel/debug /d
+mount -t cgroup2 cgroup2 /sys/fs/cgroup && mkdir /sys/fs/cgroup/uid_0
+
+binder_lib_test() {
+	if ours; then
+		gtest binderLibTest 50 6 '.*Rpc'
+	else
+		echo "# left out, as only Android's kernels have the priority rules: SchedPolicySet, InheritRt"
+		GTEST_FILTER='-*.SchedPolicySet:*.InheritRt' gtest binderLibTest 48 6 '.*Rpc'
+	fi
+}
+
+inherits_priority() {
+	schd-dbg >/tmp/schd-dbg
+	grep '"inheritance": "PASS"' /tmp/schd-dbg
+}
+
+threads_are() { [ "$(find "/proc/$1/task" -mindepth 1 -maxdepth 1 | wc -l)" = "$2" ]; }
+
+# Two crowds are more than libbinder's limit of 15 threads, so the second needs the places of the first.
+pool_breathes() {
+	echo 300 >$IDLE_TIMEOUT
+	start_service
+	for _ in 1 2; do
+		eventually threads_are $! 2 # main, and the looper that entered
+		demo pool
+	done
+	eventually threads_are $! 2
+	demo call
+}
+
+start_manager
+gtest binderDriverInterfaceTest 17
+binder_lib_test
+gtest binderSafeInterfaceTest 17
+gtest binderClearBufTest 1
+gtest libbinderdebug_test 2
+
+check_ours "calls inherit real-time priority" inherits_priority
+count schd-dbg
+
+check_ours "a pool grows, shrinks and grows again" pool_breathes
+count idle-threads
