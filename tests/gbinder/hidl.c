@@ -3,7 +3,7 @@
 // A HIDL service and its client on libgbinder, over /dev/hwbinder. The service sends back what it
 // gets, so each kind of value crosses the driver in a call and in a reply.
 //
-//     hidl serve | string | vector | strings | fds | no-fds
+//     hidl serve | find | string | vector | strings | fds | no-fds
 
 #include <gbinder.h>
 #include <linux/android/binder.h>
@@ -55,6 +55,7 @@ static GBinderLocalReply *echo(GBinderLocalObject *self, GBinderRemoteRequest *r
 
 	gbinder_remote_request_init_reader(request, &reader);
 	gbinder_local_reply_init_writer(reply, &writer);
+	gbinder_writer_append_int32(&writer, GBINDER_STATUS_OK);
 	if (code == STRING) {
 		gbinder_writer_append_hidl_string_copy(&writer, gbinder_reader_read_hidl_string_c(&reader));
 	} else if (code == VECTOR) {
@@ -124,6 +125,7 @@ static void transact(struct call *call, guint code)
 
 	g_assert_cmpint(status, ==, GBINDER_STATUS_OK);
 	gbinder_remote_reply_init_reader(reply, &call->reader);
+	g_assert_true(gbinder_reader_read_int32(&call->reader, &status) && status == GBINDER_STATUS_OK);
 }
 
 static void exchange_string(struct call *call)
@@ -194,8 +196,9 @@ int main(int argc, char **argv)
 		serve(manager);
 
 	service = gbinder_servicemanager_get_service_sync(manager, ECHO "/default", NULL);
-	if (!service)
-		return 1;
+	if (g_str_equal(argv[1], "find"))
+		return !service;
+	g_assert_nonnull(service);
 	call.client = gbinder_client_new(service, ECHO);
 	call.request = gbinder_client_new_request(call.client);
 	gbinder_local_request_init_writer(call.request, &call.writer);

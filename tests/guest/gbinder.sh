@@ -6,7 +6,8 @@
 . services.sh
 
 background hidl serve
-check "a string" eventually hidl string
+eventually hidl find
+check "a string" hidl string
 check "a vector of several pages" hidl vector
 check "a vector of strings" hidl strings
 check "a handle with two fds" hidl fds
