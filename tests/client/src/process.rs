@@ -74,6 +74,20 @@ impl Deref for Process {
     }
 }
 
+impl Port for Process {
+    fn memory(&self) -> impl Memory {
+        self.main.memory()
+    }
+
+    fn raw_ioctl(&self, request: u32, argument: u64) -> Result {
+        self.main.raw_ioctl(request, argument)
+    }
+
+    fn peek(&self, address: u64, length: usize) -> Vec<u8> {
+        self.main.peek(address, length)
+    }
+}
+
 /// A thread of a [`Process`], with the device that it uses.
 #[derive(Clone)]
 pub struct Thread {

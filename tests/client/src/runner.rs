@@ -45,7 +45,8 @@ impl Test {
     }
 }
 
-/// Defines the functions, and `pub fn tests()`, which lists them as `module::function`.
+/// Defines the functions, and `pub fn tests()`, which lists them as `module::function`. Invoke
+/// it with parentheses: rustfmt leaves what is between a macro's braces alone.
 #[macro_export]
 macro_rules! tests {
     ($($(#[$attribute:meta])* fn $name:ident() $body:block)*) => {

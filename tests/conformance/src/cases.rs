@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cases, one module a topic.
+
+use binder_client::runner::Test;
+
+mod binderfs;
+mod buffers;
+mod calls;
+mod compat;
+mod deaths;
+mod deferred;
+mod exits;
+mod fds;
+mod freeze_notices;
+mod freezing;
+mod identity;
+mod ioctls;
+mod loopers;
+mod malformed;
+mod mapping;
+mod oneway;
+mod priority;
+mod references;
+mod scatter_gather;
+mod shrinker;
+mod stream;
+mod waking;
+
+pub fn all() -> impl Iterator<Item = Test> {
+    let topics = [
+        ioctls::tests,
+        stream::tests,
+        calls::tests,
+        oneway::tests,
+        deferred::tests,
+        loopers::tests,
+        waking::tests,
+        references::tests,
+        deaths::tests,
+        exits::tests,
+        fds::tests,
+        scatter_gather::tests,
+        malformed::tests,
+        buffers::tests,
+        mapping::tests,
+        shrinker::tests,
+        freezing::tests,
+        freeze_notices::tests,
+        identity::tests,
+        priority::tests,
+        binderfs::tests,
+        compat::tests,
+    ];
+    topics.into_iter().flat_map(|tests| tests())
+}

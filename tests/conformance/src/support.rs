@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The vocabulary of the cases.
+
+pub mod netlink;
+pub mod scene;
+pub mod steps;
+pub mod system;
+pub mod traffic;
+
+pub use binder_client::os::{check, page_size, wait_until};
+pub use binder_client::runner::skip;
+pub use binder_client::{abi::*, Command::*, Return::*, *};
+pub use libc::{EAGAIN, EBADF, EBUSY, EFAULT, EINTR, EINVAL, ENOSPC, EPERM, EPROTO, ESRCH};
+pub use steps::{only_call, Steps};
+pub use {scene::*, system::*};
