@@ -2,14 +2,52 @@
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
+# What `make metadata` makes, to build against in place of headers that lack the Rust metadata.
+STAND_IN = $(CURDIR)/.metadata/$(subst /,_,$(realpath $(KDIR)))
+BUILD_DIR = $(if $(wildcard $(STAND_IN)/Module.symvers),$(STAND_IN),$(KDIR))
+RELEASE = $(shell cut -d'"' -f2 $(KDIR)/include/generated/utsrelease.h)
+KBUILD = $(MAKE) -C $(BUILD_DIR) M=$(CURDIR) KERNELRELEASE=$(RELEASE)
+
 # The guest's shell expands CMD; make must not.
 override CMD := $(value CMD)
 export CMD
 
-.PHONY: modules clean guest run test lint bench soak matrix deb install
+LAB := guest run test lint bench profile soak matrix deb
 
-modules clean:
-	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
+.PHONY: modules metadata clean install install-config uninstall test-install $(LAB)
 
-guest run test:
+modules:
+	@packaging/check-kernel $(BUILD_DIR)
+	+$(KBUILD) modules
+
+metadata:
+	+@packaging/make-metadata $(KDIR) $(STAND_IN) $(KSRC)
+
+clean:
+	+$(KBUILD) clean
+
+MODULE_FILE = $(DESTDIR)/lib/modules/$(RELEASE)/updates/rust_binder.ko
+MODPROBE_FILE = $(DESTDIR)/usr/lib/modprobe.d/rust-binder.conf
+UDEV_FILE = $(DESTDIR)/usr/lib/udev/rules.d/60-rust-binder.rules
+DEPMOD = $(if $(DESTDIR),,depmod $(RELEASE))
+
+# Builds nothing: under sudo, rustc may be another one, and the module may have been signed since.
+install:
+	@test -e rust_binder.ko || { echo "rust_binder: the module is not built: run make first" >&2; exit 1; }
+	install -Dm644 rust_binder.ko $(MODULE_FILE)
+	$(MAKE) install-config
+	$(DEPMOD)
+
+install-config:
+	install -Dm644 packaging/modprobe.conf $(MODPROBE_FILE)
+	install -Dm644 packaging/udev.rules $(UDEV_FILE)
+
+uninstall:
+	rm -f $(MODULE_FILE) $(MODPROBE_FILE) $(UDEV_FILE)
+	$(DEPMOD)
+
+$(LAB):
 	@lab/enter lab/$@
+
+test-install:
+	@lab/enter lab/test tests/install

@@ -27,6 +27,7 @@ android() {
 }
 
 # demo_programs [PROGRAM...]: the same, with servicemanager and all of lab/demo/.
+# shellcheck disable=SC2120
 demo_programs() {
 	android servicemanager /src/lab/demo "$@"
 	echo /src/lab/demo

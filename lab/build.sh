@@ -39,3 +39,24 @@ c_program() {
 	step "building $name" "2 s" $compiler -O1 -Wall -Wextra -Werror -o "/work/c/$name/$name" "$@"
 	echo "/work/c/$name"
 }
+
+# copy_driver DIR: copies what it takes to build the module, and nothing that a build has made.
+copy_driver() {
+	need rsync rsync
+	rsync -a --delete --filter=':- .gitignore' --exclude={'/.*',/lab,/tests,/docs,/packaging/debian} /src/ "$1"
+}
+
+build_deb() {
+	rm -rf /work/deb
+	mkdir /work/deb
+	copy_driver /work/deb/source
+	cp -r /src/packaging/debian /work/deb/source/
+	env -C /work/deb/source dpkg-buildpackage --build=all --no-sign
+}
+
+# Prints the path of the DKMS package.
+deb_package() {
+	need "Debian's packaging tools" build-essential debhelper dh-dkms
+	step "building the package" "10 s" build_deb
+	echo /work/deb/*.deb
+}

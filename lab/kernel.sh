@@ -63,12 +63,7 @@ mainline_source() {
 prepare_debian_kernel() {
 	local source=$1 release=$2
 	unpack deb "linux-binary-$release" "linux-headers-$release" "linux-modules-$release"
-	local headers=deb/usr/src/linux-headers-$release
-	mkdir build
-	cp "$headers/.config" build/
-	make -C "$source" O="$PWD/build" -j"$(nproc)" KERNELRELEASE="$release" olddefconfig modules_prepare
-	grep -qx CONFIG_RUST=y build/.config || die "Linux $release cannot use the build root's rustc"
-	cp "$headers/Module.symvers" build/
+	MAKEFLAGS=-j$(nproc) /src/packaging/make-metadata "deb/usr/src/linux-headers-$release" build "$source"
 	cp "$(find deb -type f -name 'vmlinuz*' | head -n 1)" image
 	xz -dc "$(find deb -name binder_linux.ko.xz)" >binder_linux.ko
 	echo "KERNELRELEASE=$release" >make-flags
@@ -127,6 +122,8 @@ own_kernel() {
 	cached "$dir" "building the $1 kernel" "${@:2}"
 	echo "$dir"
 }
+
+kernel_release() { cut -d'"' -f2 "$1/build/include/generated/utsrelease.h"; }
 
 # kernel NAME: prints that kernel's folder, once it is complete.
 kernel() {

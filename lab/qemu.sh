@@ -29,7 +29,7 @@ fill_initramfs() {
 
 	[[ ! -e $kernel_dir/binder_linux.ko ]] || cp "$kernel_dir/binder_linux.ko" "$tree/modules/"
 	if [[ $DRIVER == ours || $DRIVER == none ]]; then
-		built=$(module "$kernel_dir")
+		built=${MODULE:-$(module "$kernel_dir")}
 		llvm-strip --strip-debug -o "$tree/modules/rust_binder.ko" "$built"
 	fi
 	for folder in ${PROGRAMS:-}; do
@@ -80,7 +80,7 @@ judge() {
 
 # guest [COMMAND]: without a command, a shell.
 guest() (
-	KERNEL=${KERNEL:-stock} DRIVER=${DRIVER:-ours} TIMEOUT=${TIMEOUT:-900}
+	: "${KERNEL:=stock}" "${DRIVER:=ours}" "${TIMEOUT:=900}"
 	local name=$KERNEL arch=amd64 status=0 kernel_dir
 	case $DRIVER:$KERNEL in
 	c:gki) die "the gki kernel has no C driver" ;;

@@ -23,19 +23,18 @@ stop_all() {
 	running=
 }
 
-# start_manager [WRAPPER...]
 start_manager() {
-	background "$@" servicemanager
+	background servicemanager
 	eventually demo manager >/dev/null 2>&1
 }
 
-# start_service [WRAPPER...]: the service's pid is in $! afterwards.
+# The service's pid is in $! afterwards.
 start_service() {
-	background "$@" demo serve
+	background demo serve
 	eventually demo lookup >/dev/null 2>&1
 }
 
-start_services() { start_manager && start_service "$@"; }
+start_services() { start_manager && start_service; }
 
 # Every kind of call, on /dev/binder.
 calls_work() (

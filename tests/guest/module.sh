@@ -1,24 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=busybox
 #
-# Loading and unloading, in a guest where no driver is loaded yet.
-# shellcheck source=lab/demo/services.sh
-. services.sh
-
-load() { insmod /modules/rust_binder.ko "$@"; }
-
-# Every name by which a driver can be seen from outside.
-traces() {
-	cat /proc/filesystems /proc/misc /proc/devices
-	ls /dev /sys/class/misc /sys/module /sys/kernel/debug
-	ls /sys/kernel/tracing/events /sys/kernel/debug/shrinker 2>/dev/null || true
-}
-
-traces >/tmp/before
-nothing_is_left() { traces | diff /tmp/before -; }
-
-# A file is released a moment after its last user has gone.
-unload() { eventually rmmod rust_binder && nothing_is_left; }
+# Loading and unloading.
+# shellcheck source=tests/guest/loading.sh
+. loading.sh
 
 # makes PARAMETER DEVICE...
 makes() {
@@ -29,14 +14,6 @@ makes() {
 	done | sort | xargs)
 	unload
 	[ "$made" = "$*" ]
-}
-
-# refuses PARAMETER PATTERN: the load fails, and a log line that matches says why.
-refuses() {
-	dmesg -c >/dev/null
-	fails load "$1"
-	logged "rust_binder: .*$2"
-	nothing_is_left
 }
 
 contexts_are_separate() {
@@ -70,26 +47,12 @@ stays_while_mounted() {
 	unload
 }
 
-reloads_after_traffic() {
-	for _ in 1 2; do
-		load
-		calls_work
-		unload
-	done
-}
-
 # The C driver owns the filesystem's name where it has binderfs, and otherwise /dev/binder.
 yields_to_the_c_driver() {
 	insmod /modules/binder_linux.ko devices=binder
 	traces >/tmp/before
 	refuses devices=first,binder binder
 	[ -c /dev/binder ] || grep -w binder /proc/filesystems
-}
-
-# One case that fails must not fail the next.
-try() {
-	check "$@"
-	[ ! -e /sys/module/rust_binder ] || rmmod rust_binder
 }
 
 mkdir /tmp/mount
@@ -110,7 +73,8 @@ try "a name that another driver has is refused" refuses devices=a,cpu_dma_latenc
 try "each device is a context of its own" contexts_are_separate
 try "rmmod is refused while a device is open" stays_while_open
 try "rmmod is refused while binderfs is in use" stays_while_mounted
-try "it unloads after calls, and loads again" reloads_after_traffic
+try "it unloads after calls" works
+try "it works when loaded again" works
 if [ -e /modules/binder_linux.ko ]; then
 	try "it does not load beside the C driver" yields_to_the_c_driver
 else
