@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The plugin's trace, with each address resolved to a function.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Place {
+    Driver,
+    Kernel,
+    User,
+}
+
+impl Place {
+    pub fn name(self) -> &'static str {
+        match self {
+            Place::Driver => "driver",
+            Place::Kernel => "kernel",
+            Place::User => "user",
+        }
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Function {
+    pub place: Place,
+    pub name: String,
+    start: u64,
+}
+
+/// An instruction, as reached from one other.
+pub struct Step {
+    pub address: u64,
+    pub function: Rc<Function>,
+    /// The function of the instruction before, if this one is the first of its function.
+    pub caller: Option<Rc<Function>>,
+    pub per_operation: f64,
+}
+
+pub struct Trace {
+    pub steps: Vec<Step>,
+    /// Where the driver's `.text` section was loaded.
+    pub driver_text: u64,
+}
+
+fn hex(word: &str) -> u64 {
+    u64::from_str_radix(word.trim_start_matches("0x"), 16).expect("bad address")
+}
+
+/// Reads the format of `/proc/kallsyms`. The guest has one module, the driver.
+fn parse_symbols(text: &str) -> BTreeMap<u64, Rc<Function>> {
+    let user = (0, Place::User, "(the client and the server)");
+    let symbols = text.lines().filter_map(|line| {
+        let (address, rest) = line.split_once(' ')?;
+        let name = rest.strip_prefix(['t', 'T', 'w', 'W'])?.trim_start();
+        Some(match name.split_once('\t') {
+            Some((name, _module)) => (hex(address), Place::Driver, name),
+            None => (hex(address), Place::Kernel, name),
+        })
+    });
+    let function = |(start, place, name): (u64, Place, &str)| {
+        let name = name.replace("rust_binder::", "");
+        (start, Rc::new(Function { place, name, start }))
+    };
+    symbols.chain([user]).map(function).collect()
+}
+
+impl Trace {
+    /// `symbols` also has a line `.text ADDRESS`.
+    pub fn parse(pairs: &str, symbols: &str, operations: f64) -> Self {
+        let functions = parse_symbols(symbols);
+        let resolve = |address| functions.range(..=address).next_back().unwrap().1.clone();
+        let step = |line: &str| {
+            let [previous, address, count] = line.split(' ').collect::<Vec<_>>()[..] else {
+                panic!("bad line in the trace: {line}");
+            };
+            let address = hex(address);
+            let function = resolve(address);
+            Step {
+                address,
+                caller: (function.start == address).then(|| resolve(hex(previous))),
+                function,
+                per_operation: count.parse::<f64>().expect("bad count") / operations,
+            }
+        };
+        let steps: Vec<Step> = pairs.lines().map(step).collect();
+        assert!(!steps.is_empty(), "the guest never reached the marker");
+        let text = symbols.lines().find_map(|line| line.strip_prefix(".text "));
+        let driver_text = hex(text.expect("the driver's .text is missing"));
+        Trace { steps, driver_text }
+    }
+
+    /// Each way in which a function was entered: its caller, itself, and how often.
+    pub fn calls(&self) -> impl Iterator<Item = (&Function, &Function, f64)> {
+        self.steps
+            .iter()
+            .filter_map(|step| Some((step.caller.as_deref()?, &*step.function, step.per_operation)))
+    }
+}

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What closing the device costs for each object held, and how long it keeps the CPU to itself.
+
+use crate::client::{ping, Client, MANAGER};
+use crate::ipc::{Ipc, Parcel};
+use crate::meter;
+use crate::server::Server;
+use binder_client::{counts::Counts, os};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// Makes a client hold a number of objects.
+type Fill = fn(&mut Client, u32);
+
+const KINDS: [(&str, Fill, &[u32]); 4] = [
+    ("nodes", Client::give_nodes, &[1000, 10_000, 100_000]),
+    ("handles", hold_handles, &[1000, 10_000, 100_000]),
+    ("buffers", hold_buffers, &[1000, 10_000]),
+    ("threads", hold_threads, &[100, 1000]),
+];
+
+/// How often the real-time thread asks for the CPU. A stall can be this much longer than it saw.
+const PROBE_PERIOD: Duration = Duration::from_micros(20);
+
+fn hold_handles(client: &mut Client, count: u32) {
+    client.take_handles(count);
+}
+
+fn hold_buffers(client: &mut Client, count: u32) {
+    let parcel = Parcel::new(MANAGER, ping(64));
+    for _ in 0..count {
+        client.ipc.call_and_keep(&parcel);
+    }
+}
+
+/// The threads end without `BINDER_THREAD_EXIT`, which leaves them to the release.
+fn hold_threads(client: &mut Client, count: u32) {
+    let device = *client.binder;
+    for _ in 0..count {
+        thread::spawn(move || Ipc::new(device).flush()).join().unwrap();
+    }
+}
+
+fn only_the_server_is_left() -> bool {
+    Counts::read().of("proc") == 1
+}
+
+fn own_instructions() -> f64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
+}
+
+/// A driver may leave the release to a worker. We keep the CPU from idling until that is over, and
+/// take off what our own waiting cost.
+fn cost_of_closing(client: Client) -> f64 {
+    let mut waiting = 0.0;
+    let total = meter::instructions(|| {
+        drop(client);
+        let start = own_instructions();
+        thread::yield_now();
+        while !only_the_server_is_left() {
+            thread::yield_now();
+        }
+        waiting = own_instructions() - start;
+    });
+    total - waiting
+}
+
+/// The longest that a real-time thread waits for the CPU until `done`. The kernel is preemptible,
+/// so only a spinlock or the like holds it up.
+fn probe(done: &AtomicBool) -> Duration {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: `priority` outlives the call.
+    os::check(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).unwrap();
+    let mut longest = Duration::ZERO;
+    while !done.load(Relaxed) {
+        let start = Instant::now();
+        thread::sleep(PROBE_PERIOD);
+        longest = longest.max(start.elapsed().saturating_sub(PROBE_PERIOD));
+    }
+    longest
+}
+
+/// Reading the driver's counts would stall too, so this waits for a multiple of the known `cost`.
+fn stall_of_closing(client: Client, cost: f64) -> Duration {
+    let done = AtomicBool::new(false);
+    let longest = thread::scope(|scope| {
+        let probe = scope.spawn(|| probe(&done));
+        thread::sleep(Duration::from_millis(1));
+        drop(client);
+        thread::sleep(Duration::from_nanos(3 * cost as u64));
+        done.store(true, Relaxed);
+        probe.join().unwrap()
+    });
+    assert!(only_the_server_is_left(), "the release outlasted the probe");
+    longest
+}
+
+fn with_filled_client<T>(fill: Fill, count: u32, close: impl FnOnce(Client) -> T) -> T {
+    let _server = Server::start();
+    let mut client = Client::open();
+    fill(&mut client, count);
+    meter::settle();
+    close(client)
+}
+
+pub fn measure() {
+    for (name, fill, counts) in KINDS {
+        for &count in counts {
+            let cost = with_filled_client(fill, count, cost_of_closing);
+            let stall = with_filled_client(fill, count, |client| stall_of_closing(client, cost));
+            println!("teardown/{name}/{count} {}", cost / f64::from(count));
+            println!("stall/{name}/{count} {}", stall.as_nanos());
+        }
+    }
+}
