@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory that all the processes share: the truth against which they check what the driver says.
+
+use binder_client::{os, Device};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::sync::LazyLock;
+use std::{panic, process};
+
+pub const WORKERS: usize = 32;
+pub const CALLERS: usize = 2;
+const MOST_LIVES: usize = 1 << 22;
+
+pub struct Flag(AtomicBool);
+
+impl Flag {
+    pub fn get(&self) -> bool {
+        self.0.load(SeqCst)
+    }
+
+    pub fn set(&self, value: bool) {
+        self.0.store(value, SeqCst);
+    }
+}
+
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn get(&self) -> u64 {
+        self.0.load(SeqCst)
+    }
+
+    pub fn increment(&self) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+/// One worker, from its start to its death.
+pub struct Life {
+    pub pid: AtomicI32,
+    /// Set before it is killed or told to unmap. Until then, nothing may call it dead.
+    pub doomed: Flag,
+    pub gone: Flag,
+    pub must_unmap: Flag,
+    pub unmapped: Flag,
+    /// It makes no calls while this is set, so that a freeze can succeed.
+    pub paused: Flag,
+    pub ever_frozen: Flag,
+    /// At the end: its calls are over.
+    pub silent: Flag,
+    /// After that: it has received all that it was owed.
+    pub settled: Flag,
+    pub progress: [Counter; CALLERS],
+    pub oneways_accepted: Counter,
+    pub oneways_received: Counter,
+}
+
+macro_rules! events {
+    ($($event:ident $label:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub enum Event { $($event),* }
+
+        const EVENTS: &[(Event, &str)] = &[$((Event::$event, $label)),*];
+    };
+}
+
+events! {
+    Reply "calls answered",
+    Nested "of them nested",
+    DeadTarget "sent to the dead",
+    FrozenTarget "refused as frozen",
+    NoSpace "refused for space",
+    Oneway "oneway calls",
+    Byte "bytes checked",
+    Binder "binders",
+    Fd "fds",
+    DeathNotice "death notices",
+    FreezeNotice "freeze notices",
+    ThreadExit "thread exits",
+    Kill "kills",
+    Freeze "freezes",
+    Signal "signals",
+    Unmap "unmaps",
+    CacheDrop "cache drops",
+    Mount "mounts",
+}
+
+pub struct Board {
+    pub has_manager: Flag,
+    pub stopping: Flag,
+    /// Every worker is silent.
+    pub settling: Flag,
+    failed: Flag,
+    totals: [Counter; EVENTS.len()],
+    lives: [Life; MOST_LIVES],
+}
+
+/// The first use must come before the first fork.
+pub fn board() -> &'static Board {
+    static BOARD: LazyLock<&Board> = LazyLock::new(|| {
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let mapping = Device(-1).map_with(size_of::<Board>(), protection, flags).expect("mmap");
+        // SAFETY: The mapping stays for good, and zeroed atomics are valid.
+        unsafe { &*(mapping.address as *const Board) }
+    });
+    &BOARD
+}
+
+pub fn life(id: u64) -> &'static Life {
+    &board().lives[id as usize]
+}
+
+pub fn count(event: Event) {
+    board().add(event, 1);
+}
+
+impl Board {
+    pub fn add(&self, event: Event, amount: usize) {
+        self.totals[event as usize].0.fetch_add(amount as u64, SeqCst);
+    }
+
+    pub fn total(&self, event: Event) -> u64 {
+        self.totals[event as usize].get()
+    }
+
+    /// The kinds of event that have not happened yet.
+    pub fn missing(&self) -> impl Iterator<Item = Event> + '_ {
+        EVENTS.iter().map(|event| event.0).filter(|&event| self.total(event) == 0)
+    }
+
+    pub fn totals(&self) -> String {
+        let total = |&(event, label): &(Event, &str)| format!("{} {label}", self.total(event));
+        EVENTS.iter().map(total).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Makes a panic in any thread of any process known to the supervisor, even if that process is
+    /// about to be killed.
+    pub fn fail_on_panic(&'static self) {
+        panic::set_hook(Box::new(|panic| {
+            self.failed.set(true);
+            eprintln!("soak: process {} {panic}", process::id());
+            os::exit(101);
+        }));
+    }
+
+    pub fn check(&self) {
+        assert!(!self.failed.get(), "a process found a fault, after {}", self.totals());
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A thread that finds other workers, calls them and lets them go, until the run stops.
+
+use crate::board::{board, life, WORKERS};
+use crate::letter::{Header, Letter};
+use crate::manager;
+use crate::waiting::wait_until;
+use crate::worker::{Target, Thread, MANAGER};
+use binder_client::{abi::TF_ONE_WAY, Command, Message, Port};
+use std::collections::HashMap;
+
+/// How many workers a caller knows at a time.
+const PEERS: usize = 4;
+
+struct Peer {
+    id: u64,
+    handle: u32,
+    /// A handle has one notice of each kind, so only the first caller asks for them.
+    cookie: Option<u64>,
+}
+
+struct Caller {
+    thread: Thread,
+    index: usize,
+    peers: [Option<Peer>; PEERS],
+    /// How many oneway calls each worker has been sent.
+    oneways: HashMap<u64, u64>,
+}
+
+impl Caller {
+    /// Each place has its own share of the slots, so that no worker is in two.
+    fn look_up(&mut self, place: usize) -> Option<Peer> {
+        let slot = place + PEERS * self.thread.rng.usize(..WORKERS / PEERS);
+        if slot == self.thread.worker.slot() {
+            return None;
+        }
+        let request = Message::new().code(slot as u32);
+        let (id, handle) = self.thread.call(MANAGER, &request, |ipc, reply| {
+            manager::acquire_entry(ipc, &ipc.device.payload(reply))
+        })??;
+        let cookie = (self.index == 0).then(|| self.thread.worker.notices().watch(id));
+        if let Some(cookie) = cookie {
+            self.thread.ipc.queue(Command::RequestDeath(handle, cookie));
+            self.thread.ipc.queue(Command::RequestFreeze(handle, cookie));
+        }
+        Some(Peer { id, handle, cookie })
+    }
+
+    /// The notice of a death that has happened must come. Any other races with its clearing.
+    fn let_go(&mut self, Peer { id, handle, cookie }: Peer) {
+        let Thread { ipc, worker, .. } = &mut self.thread;
+        if let Some(cookie) = cookie {
+            if life(id).gone.get() {
+                ipc.flush();
+                wait_until(|| worker.notices().has_died(cookie));
+            }
+            ipc.queue(Command::ClearDeath(handle, cookie));
+            ipc.queue(Command::ClearFreeze(handle, cookie));
+        }
+        manager::release(ipc, handle);
+    }
+
+    fn send_oneway(&mut self, id: u64, target: Target) -> bool {
+        let sequence = self.oneways.get(&id).unwrap_or(&0) + 1;
+        let header = Header { sequence, ..self.thread.header() };
+        let letter = Letter::new(header, &mut self.thread.rng);
+        let letter = letter.with(|message| message.flags(TF_ONE_WAY).code(self.index as u32));
+        let is_accepted = self.thread.send(target, &letter.message);
+        if is_accepted {
+            self.oneways.insert(id, sequence);
+            life(id).oneways_accepted.increment();
+        }
+        is_accepted
+    }
+
+    fn step(&mut self) {
+        let place = self.thread.rng.usize(..PEERS);
+        let Some(peer) = self.peers[place].take().or_else(|| self.look_up(place)) else { return };
+        let target = Target { handle: peer.handle, life: Some(life(peer.id)) };
+        let rng = &mut self.thread.rng;
+        let (burst, bounces) = (rng.usize(1..6), rng.u64(1..4));
+        let keeps_peer = match rng.u8(..100) {
+            0..45 => self.thread.converse(target, 0),
+            45..70 => self.thread.converse(target, bounces),
+            70..92 => (0..burst).all(|_| self.send_oneway(peer.id, target)),
+            _ => false,
+        };
+        match keeps_peer {
+            true => self.peers[place] = Some(peer),
+            false => self.let_go(peer),
+        }
+    }
+}
+
+pub fn run(thread: Thread, index: usize) {
+    let worker = thread.worker;
+    let mut caller = Caller { thread, index, peers: Default::default(), oneways: HashMap::new() };
+    while !board().stopping.get() {
+        if worker.life.must_unmap.get() {
+            worker.unmap();
+        }
+        if worker.life.paused.get() {
+            caller.thread.ipc.flush();
+            wait_until(|| !worker.life.paused.get());
+        }
+        caller.step();
+        worker.life.progress[index].increment();
+    }
+    std::mem::take(&mut caller.peers).into_iter().flatten().for_each(|peer| caller.let_go(peer));
+    caller.thread.ipc.flush();
+}

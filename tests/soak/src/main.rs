@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Many processes exchange checked traffic while a [`supervisor`] kills, freezes, signals and unmaps
+//! them. Any process that sees something wrong panics, and that fails the run.
+
+mod board;
+mod caller;
+mod ipc;
+mod letter;
+mod manager;
+mod notices;
+mod supervisor;
+mod waiting;
+mod worker;
+
+use binder_client::{counts::Counts, os};
+use board::board;
+use std::time::Duration;
+
+fn main() {
+    let arguments: Option<Vec<u64>> = std::env::args().skip(1).map(|it| it.parse().ok()).collect();
+    let Some(&[seconds, seed]) = arguments.as_deref() else {
+        eprintln!("usage: binder-soak SECONDS SEED");
+        std::process::exit(2);
+    };
+    board().fail_on_panic();
+
+    let elapsed = supervisor::run(Duration::from_secs(seconds), seed);
+    board().check();
+    if let Err(leak) = Counts(Default::default()).wait_for_return() {
+        eprintln!("soak: {leak}");
+        os::exit(1);
+    }
+    println!("soak: every object count is zero");
+    println!("soak: totals of seed {seed} in {} s: {}", elapsed.as_secs(), board().totals());
+}

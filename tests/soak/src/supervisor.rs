@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starts the workers, disturbs them, and notices if one hangs.
+
+use crate::board::{board, count, life, Event, Life, CALLERS, WORKERS};
+use crate::waiting::{patiently, wait_until, PATIENCE};
+use crate::{ipc, manager, worker};
+use binder_client::{os, Binder, Binderfs, Child, Errno, Port};
+use fastrand::Rng;
+use std::os::unix::process::ExitStatusExt;
+use std::time::{Duration, Instant};
+use std::{fs, mem, ptr, thread};
+
+/// Disturbances keep in step with the traffic, however fast the guest is.
+const CALLS_PER_ROUND: u64 = 20;
+const LONGEST_ROUND: Duration = Duration::from_millis(500);
+
+/// With the rounds that it has left.
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Running,
+    Unmapping(u32),
+    Pausing(u32),
+    Frozen(u32),
+}
+
+struct Slot {
+    /// The ids of a slot's lives are `WORKERS` apart.
+    id: u64,
+    child: Child,
+    state: State,
+    progress: [(u64, Instant); CALLERS],
+}
+
+fn set_nice(nice: i32) {
+    // SAFETY: Takes no pointer.
+    os::check(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) }).expect("setpriority");
+}
+
+impl Slot {
+    fn start(id: u64, seed: u64) -> Self {
+        let child = Child::fork(|| {
+            set_nice(0);
+            worker::live(id, seed);
+        });
+        Self { id, child, state: State::Running, progress: [(0, Instant::now()); CALLERS] }
+    }
+
+    fn life(&self) -> &'static Life {
+        life(self.id)
+    }
+
+    fn kill(&mut self) {
+        self.life().doomed.set(true);
+        self.child.signal(libc::SIGKILL);
+        assert_eq!(self.child.wait().signal(), Some(libc::SIGKILL), "a worker had ended");
+        self.life().gone.set(true);
+    }
+
+    fn replace(&mut self, rng: &mut Rng) {
+        self.kill();
+        count(if self.life().unmapped.get() { Event::Unmap } else { Event::Kill });
+        *self = Self::start(self.id + WORKERS as u64, rng.u64(..));
+    }
+
+    fn freeze(&self, binder: &Binder) -> bool {
+        self.life().ever_frozen.set(true);
+        match binder.freeze(self.child.pid(), true, 20) {
+            Ok(()) => self.child.signal(libc::SIGSTOP),
+            // It has a call in flight, or has yet to open the device.
+            Err(Errno(libc::EAGAIN | libc::EINVAL)) => return false,
+            Err(error) => panic!("BINDER_FREEZE: {error:?}"),
+        }
+        count(Event::Freeze);
+        true
+    }
+
+    /// Ends any disturbance.
+    fn restore(&mut self, binder: &Binder, rng: &mut Rng) {
+        match mem::replace(&mut self.state, State::Running) {
+            State::Unmapping(_) => self.replace(rng),
+            State::Frozen(_) => {
+                self.child.signal(libc::SIGCONT);
+                binder.freeze(self.child.pid(), false, 0).expect("thawing");
+            }
+            State::Running | State::Pausing(_) => {}
+        }
+        self.life().paused.set(false);
+    }
+
+    fn advance(&mut self, binder: &Binder, rng: &mut Rng) {
+        self.state = match self.state {
+            State::Running => return,
+            State::Unmapping(0) | State::Pausing(0) | State::Frozen(0) => {
+                return self.restore(binder, rng)
+            }
+            State::Unmapping(left) if self.life().unmapped.get() => State::Unmapping(left / 2),
+            State::Unmapping(left) => State::Unmapping(left - 1),
+            State::Pausing(left) if left % 4 == 0 && self.freeze(binder) => {
+                State::Frozen(rng.u32(..30))
+            }
+            State::Pausing(left) => State::Pausing(left - 1),
+            State::Frozen(left) => State::Frozen(left - 1),
+        };
+    }
+
+    fn watch(&mut self) {
+        let (id, counters) = (self.id, &self.life().progress);
+        for ((seen, since), counter) in self.progress.iter_mut().zip(counters) {
+            if mem::replace(seen, counter.get()) != *seen {
+                *since = Instant::now();
+            }
+            assert!(since.elapsed() < PATIENCE, "a call of worker {id} never ended");
+        }
+    }
+
+    /// Interrupts every thread.
+    fn signal(&self) {
+        let pid = self.child.pid();
+        for task in fs::read_dir(format!("/proc/{pid}/task")).expect("/proc").flatten() {
+            let tid: i32 = task.file_name().to_string_lossy().parse().expect("a tid");
+            // SAFETY: Takes no pointer.
+            if unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, libc::SIGUSR1) } == 0 {
+                count(Event::Signal);
+            }
+        }
+    }
+}
+
+/// Without `SA_RESTART`. The workers inherit it.
+fn catch_signal() {
+    extern "C" fn ignore(_: i32) {}
+    // SAFETY: A zeroed `sigaction` is valid, and the handler does nothing.
+    unsafe {
+        let action = libc::sigaction { sa_sigaction: ignore as usize, ..mem::zeroed() };
+        libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut());
+    }
+}
+
+/// The device outlives its mount half of the time.
+fn mount_and_unmount(rng: &mut Rng) {
+    let mount = Binderfs::mount(if rng.bool() { "stats=global" } else { "" }).expect("mount");
+    mount.add("soak").expect("BINDER_CTL_ADD");
+    let binder = Binder::open(mount.path("soak"), 64 << 10).expect("opening a new device");
+    let survivor = rng.bool().then_some(binder);
+    drop(mount);
+    if let Some(binder) = survivor {
+        binder.set_context_manager().expect("using a device after its unmount");
+    }
+    count(Event::Mount);
+}
+
+fn disturb(slot: &mut Slot, rng: &mut Rng) {
+    let is_running = slot.state == State::Running;
+    match rng.u8(..100) {
+        0..10 => slot.replace(rng),
+        10..16 if is_running => {
+            slot.life().doomed.set(true);
+            slot.life().must_unmap.set(true);
+            slot.state = State::Unmapping(30);
+        }
+        16..28 if is_running => {
+            slot.life().paused.set(true);
+            slot.state = State::Pausing(40);
+        }
+        28..36 => {
+            fs::write("/proc/sys/vm/drop_caches", "2").expect("drop_caches");
+            count(Event::CacheDrop);
+        }
+        36..42 if Binderfs::is_available() => mount_and_unmount(rng),
+        _ => slot.signal(),
+    }
+}
+
+fn await_traffic() {
+    let (start, calls) = (Instant::now(), board().total(Event::Reply));
+    while board().total(Event::Reply) < calls + CALLS_PER_ROUND && start.elapsed() < LONGEST_ROUND {
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A run goes on past its time until it has done everything, so that a short one tests something.
+fn has_done_everything() -> bool {
+    board().missing().all(|event| match event {
+        Event::NoSpace => true,
+        Event::Mount => !Binderfs::is_available(),
+        _ => false,
+    })
+}
+
+/// Returns how long the traffic lasted.
+pub fn run(duration: Duration, seed: u64) -> Duration {
+    let mut rng = Rng::with_seed(seed);
+    catch_signal();
+    let mut manager = Child::fork(manager::serve);
+    patiently(|| (!board().has_manager.get()).then(|| "the manager".into()));
+    set_nice(-20);
+    let binder = ipc::open();
+    let mut slots: Vec<Slot> = (0..WORKERS as u64).map(|id| Slot::start(id, rng.u64(..))).collect();
+
+    let (start, mut minutes) = (Instant::now(), 0);
+    while start.elapsed() < duration || !has_done_everything() {
+        await_traffic();
+        board().check();
+        assert!(
+            start.elapsed() < duration + PATIENCE,
+            "something never happened: {}",
+            board().totals()
+        );
+        for slot in &mut slots {
+            slot.watch();
+            slot.advance(&binder, &mut rng);
+        }
+        disturb(&mut slots[rng.usize(..WORKERS)], &mut rng);
+        if mem::replace(&mut minutes, start.elapsed().as_secs() / 60) != minutes {
+            println!("soak: minute {minutes}, {} calls answered", board().total(Event::Reply));
+        }
+    }
+    let elapsed = start.elapsed();
+
+    slots.iter_mut().for_each(|slot| slot.restore(&binder, &mut rng));
+    board().stopping.set(true);
+    patiently(|| {
+        let late = slots.iter().find(|slot| !slot.life().silent.get())?;
+        Some(format!("the last call of worker {}", late.id))
+    });
+    board().settling.set(true);
+    // A worker that waits in vain says for what.
+    wait_until(|| {
+        board().check();
+        slots.iter().all(|slot| slot.life().settled.get())
+    });
+    slots.iter_mut().for_each(Slot::kill);
+    assert_eq!(manager.try_wait(), None, "the manager has ended");
+    elapsed
+}
