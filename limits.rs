@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much one open of a device can make the driver hold. `docs/reliability.md` has the reasons.
+
+use core::fmt;
+
+/// The part of a mapping that can hold messages.
+pub(crate) const MAPPING_BYTES: usize = 4 << 20;
+
+/// Something that there can only be so many of.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Limit {
+    Threads,
+    Nodes,
+    Handles,
+    /// Death and freeze notices, including those that are cleared but not yet read.
+    Notices,
+    /// Completions, replies and failures that the threads of a process have not read.
+    UnreadResults,
+    /// Calls, sent or received, on one thread's stack.
+    CallDepth,
+    /// Calls that a process has made and that are not answered, even if their threads have gone.
+    OpenCalls,
+    /// Objects and array fds in one message.
+    Objects,
+}
+
+impl Limit {
+    pub(crate) const fn value(self) -> usize {
+        match self {
+            Self::CallDepth => 1 << 10,
+            Self::Threads => 1 << 13,
+            Self::UnreadResults | Self::OpenCalls | Self::Objects => 1 << 16,
+            Self::Nodes | Self::Handles | Self::Notices => 1 << 18,
+        }
+    }
+
+    /// Whether there may be one more than `count`.
+    #[inline]
+    pub(crate) fn admit(self, count: usize) -> Result<(), Limit> {
+        if count < self.value() {
+            Ok(())
+        } else {
+            Err(self)
+        }
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Threads => "threads",
+            Self::Nodes => "nodes",
+            Self::Handles => "handles",
+            Self::Notices => "notices",
+            Self::UnreadResults => "unread-results",
+            Self::CallDepth => "call-depth",
+            Self::OpenCalls => "open-calls",
+            Self::Objects => "objects",
+        })
+    }
+}

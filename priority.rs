@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! At which priority a call is handled, by the rules of Android's kernels.
+
+use core::fmt;
+
+use crate::defs::NodeFlags;
+
+const NORMAL: u8 = 0;
+const FIFO: u8 = 1;
+const ROUND_ROBIN: u8 = 2;
+const BATCH: u8 = 3;
+const IDLE: u8 = 5;
+
+/// A scheduling policy, and a rank on the scheduler's scale: from 0, the most urgent real-time
+/// priority, through 120 for nice 0, to 139.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(align(2))] // so that comparing two is one instruction
+pub(crate) struct Priority {
+    pub(crate) policy: u8,
+    pub(crate) rank: u8,
+}
+
+/// `RLIMIT_RTPRIO` and `RLIMIT_NICE` of a thread that lacks `CAP_SYS_NICE`.
+#[derive(Clone, Copy)]
+pub(crate) struct Rlimits {
+    pub(crate) real_time: u64,
+    pub(crate) nice: u64,
+}
+
+impl Default for Priority {
+    fn default() -> Self {
+        Self::new(NORMAL, 0)
+    }
+}
+
+impl Priority {
+    /// `level` is a nice value or a real-time priority, and is brought into range.
+    pub(crate) fn new(policy: u8, level: i8) -> Self {
+        let rank = match policy {
+            FIFO | ROUND_ROBIN => 99 - level.clamp(1, 99) as u8,
+            _ => 120u8.wrapping_add_signed(level.clamp(-20, 19)),
+        };
+        Self { policy, rank }
+    }
+
+    /// The least urgent priority at which a node's calls are handled.
+    pub(crate) fn floor(node: NodeFlags) -> Self {
+        Self::new(node.floor_policy(), node.floor_level())
+    }
+
+    /// The nice value or the real-time priority.
+    pub(crate) fn level(self) -> i32 {
+        if self.is_real_time() {
+            99 - i32::from(self.rank)
+        } else {
+            i32::from(self.rank) - 120
+        }
+    }
+
+    pub(crate) fn is_real_time(self) -> bool {
+        matches!(self.policy, FIFO | ROUND_ROBIN)
+    }
+
+    /// This priority, unless its policy is one that calls do not pass on.
+    pub(crate) fn inheritable(self) -> Option<Self> {
+        (self.policy <= BATCH).then_some(self)
+    }
+
+    /// Whether a thread could be given this back. A deadline, for one, does not fit in a rank.
+    pub(crate) fn is_restorable(self) -> bool {
+        self.policy <= BATCH || self.policy == IDLE
+    }
+
+    /// The priority for a call to `node` that starts from this one.
+    #[inline]
+    pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
+        let start = if self.is_real_time() && !node.inherits_real_time() {
+            Self::default()
+        } else {
+            self
+        };
+        let floor = Self::floor(node);
+        if floor.rank < start.rank || (floor.rank == start.rank && floor.policy == FIFO) {
+            floor
+        } else {
+            start
+        }
+    }
+
+    /// As much of this as the limits allow, or nothing if they allow no change at all.
+    pub(crate) fn capped(self, limits: Rlimits) -> Option<Self> {
+        let (policy, nice) = match (self.is_real_time(), limits.real_time.min(99) as i32) {
+            (true, 0) => (NORMAL, -20),
+            (true, most) => return Some(Self::new(self.policy, self.level().min(most) as i8)),
+            (false, _) => (self.policy, self.level()),
+        };
+        let least_nice = 20 - limits.nice.min(40) as i32;
+        (least_nice < 20).then(|| Self::new(policy, nice.max(least_nice) as i8))
+    }
+}
+
+/// As Android's logs have it.
+impl fmt::Display for Priority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.policy, self.rank)
+    }
+}

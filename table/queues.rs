@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Any number of FIFO queues in one arena.
+
+use core::{
+    iter,
+    ops::{Index, IndexMut},
+};
+
+use super::{Arena, Grow, Id};
+use crate::sys::heap::NoMemory;
+
+/// Entries, each of which is in one queue or in none.
+///
+/// A queue is a ring through a head, and an entry that is in no queue is a ring by itself. So no
+/// operation has to be told which queue an entry is in, and none can be told wrongly.
+#[derive(Default)]
+pub(crate) struct Queues<T: Default, const INLINE: usize> {
+    links: Arena<Link<T>, INLINE>,
+}
+
+/// One of the queues in a [`Queues`].
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Queue<T>(Id<Link<T>>);
+
+#[derive(Clone, Copy, Default)]
+struct Link<T> {
+    previous: Id<Link<T>>,
+    next: Id<Link<T>>,
+    value: T,
+}
+
+impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
+    /// An entry and a queue take one slot each.
+    pub(crate) fn room(&mut self) -> &mut impl Grow {
+        &mut self.links
+    }
+
+    /// Makes an entry that is in no queue yet.
+    #[inline]
+    pub(crate) fn create(&mut self, value: T) -> Result<Id<T>, NoMemory> {
+        let id = self.links.insert(Link::default())?;
+        self.links[id] = Link {
+            previous: id,
+            next: id,
+            value,
+        };
+        Ok(id.cast())
+    }
+
+    #[inline]
+    pub(crate) fn destroy(&mut self, entry: Id<T>) {
+        self.unlink(entry.cast());
+        self.links.remove(entry.cast());
+    }
+
+    pub(crate) fn create_queue(&mut self) -> Result<Queue<T>, NoMemory> {
+        Ok(Queue(self.create(T::default())?.cast()))
+    }
+
+    /// Entries that are still in the queue outlive it, but can no longer be reached through it.
+    pub(crate) fn destroy_queue(&mut self, queue: Queue<T>) {
+        self.destroy(queue.0.cast());
+    }
+
+    #[inline]
+    pub(crate) fn front(&self, queue: Queue<T>) -> Option<Id<T>> {
+        self.behind(queue, queue.0.cast())
+    }
+
+    /// The entry that follows `entry`, which must be in `queue`.
+    #[inline]
+    pub(crate) fn behind(&self, queue: Queue<T>, entry: Id<T>) -> Option<Id<T>> {
+        let next = self.links[entry.cast()].next;
+        (next != queue.0).then_some(next.cast())
+    }
+
+    pub(crate) fn iter(&self, queue: Queue<T>) -> impl Iterator<Item = Id<T>> + '_ {
+        iter::successors(self.front(queue), move |&entry| self.behind(queue, entry))
+    }
+
+    #[inline]
+    pub(crate) fn is_queued(&self, entry: Id<T>) -> bool {
+        self.links[entry.cast()].next != entry.cast()
+    }
+
+    /// Moves the entry to the back of `queue`, from wherever it is.
+    #[inline]
+    pub(crate) fn push_back(&mut self, queue: Queue<T>, entry: Id<T>) {
+        self.move_before(queue.0.cast(), entry);
+    }
+
+    /// Moves `entry` to just in front of `other`, from wherever it is.
+    #[inline]
+    pub(crate) fn move_before(&mut self, other: Id<T>, entry: Id<T>) {
+        let (next, id) = (other.cast(), entry.cast());
+        if self.is_queued(entry) {
+            self.unlink(id);
+        }
+        let previous = core::mem::replace(&mut self.links[next].previous, id);
+        self.links[previous].next = id;
+        let link = &mut self.links[id];
+        (link.previous, link.next) = (previous, next);
+    }
+
+    /// Takes the entry out of its queue, if it is in one.
+    #[inline]
+    pub(crate) fn dequeue(&mut self, entry: Id<T>) {
+        let id = entry.cast();
+        self.unlink(id);
+        let link = &mut self.links[id];
+        (link.previous, link.next) = (id, id);
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, id: Id<Link<T>>) {
+        let Link { previous, next, .. } = self.links[id];
+        self.links[previous].next = next;
+        self.links[next].previous = previous;
+    }
+}
+
+impl<T: Default, const INLINE: usize> Index<Id<T>> for Queues<T, INLINE> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, entry: Id<T>) -> &T {
+        &self.links[entry.cast()].value
+    }
+}
+
+impl<T: Default, const INLINE: usize> IndexMut<Id<T>> for Queues<T, INLINE> {
+    #[inline(always)]
+    fn index_mut(&mut self, entry: Id<T>) -> &mut T {
+        &mut self.links[entry.cast()].value
+    }
+}
