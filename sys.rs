@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers for what the `kernel` crate lacks.
+//!
+//! All `unsafe`, all C and every difference between kernels is here. None of it knows the binder
+//! protocol, and no use of it from safe code can break memory safety.
+
+#![allow(unsafe_code)]
+
+use kernel::prelude::*;
+
+mod bindings;
+pub(crate) mod debugfs;
+pub(crate) mod file;
+pub(crate) mod fs;
+pub(crate) mod heap;
+pub(crate) mod minors;
+pub(crate) mod misc;
+pub(crate) mod netlink;
+pub(crate) mod pages;
+pub(crate) mod params;
+pub(crate) mod security;
+pub(crate) mod shrinker;
+pub(crate) mod task;
+pub(crate) mod text;
+pub(crate) mod trace;
+pub(crate) mod user;
+pub(crate) mod wait;
+
+/// Nanoseconds on the monotonic clock.
+#[inline]
+pub(crate) fn now() -> u64 {
+    // SAFETY: May be called from any context.
+    unsafe { bindings::ktime_get() as u64 }
+}
+
+/// Whether the rate limit allows another line in the kernel log.
+pub(crate) fn may_log() -> bool {
+    // SAFETY: May be called from any context.
+    unsafe { bindings::rb_shim_may_log() }
+}
+
+/// Asks the C driver that Android's GKI builds in to step aside. Other kernels have none to ask.
+pub(crate) fn unload_builtin_driver() -> Result {
+    #[cfg(HAVE_TAKEOVER)]
+    {
+        extern "C" {
+            fn binder_try_unload_builtin() -> c_int;
+        }
+        // SAFETY: It takes its own lock, and is meant to be called from a module's init.
+        kernel::error::to_result(unsafe { binder_try_unload_builtin() })?;
+    }
+    Ok(())
+}
+
+/// The status that C expects.
+#[inline]
+pub(crate) fn errno(result: Result) -> c_int {
+    result.err().map_or(0, Error::to_errno)
+}
+
+/// For the `owner` fields that keep the module loaded.
+const THIS_MODULE: *mut bindings::module = {
+    #[allow(improper_ctypes)]
+    extern "C" {
+        static __this_module: kernel::types::Opaque<bindings::module>;
+    }
+    (&raw const __this_module).cast_mut().cast()
+};
+
+/// A C structure in which every pointer is null and every number 0.
+///
+/// # Safety
+///
+/// That must be a valid `T`, as it is for whatever bindgen makes.
+const unsafe fn zeroed<T>() -> T {
+    // SAFETY: By the caller's promise.
+    unsafe { core::mem::MaybeUninit::zeroed().assume_init() }
+}

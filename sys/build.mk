@@ -1,0 +1,36 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# What this kernel offers, and the bindings that the `kernel` crate lacks.
+
+# Where an in-tree build has not linked the kernel yet, its source says what it will export.
+ifdef KBUILD_EXTMOD
+is-exported = $(shell grep -qsw $(1) $(objtree)/Module.symvers $(KBUILD_EXTRA_SYMBOLS) && echo y)
+else
+is-exported = $(shell grep -qsE '^EXPORT_SYMBOL\w*.$(1)\b' $(srctree)/$(2) && echo y)
+endif
+
+RUST_BINDER_LSM_HOOKS ?= $(call is-exported,security_binder_transaction,security/security.c)
+
+feature-$(RUST_BINDER_LSM_HOOKS) += HAVE_LSM_HOOKS
+feature-$(call is-exported,binder_try_unload_builtin,drivers/android/*.c) += HAVE_TAKEOVER
+feature-$(call is-exported,d_make_persistent,fs/dcache.c) += HAVE_PERSISTENT_DENTRIES
+
+ccflags-y += -I$(src)/sys $(addprefix -D,$(feature-y))
+rustflags-y += $(addprefix --cfg ,$(feature-y))
+
+export RUST_BINDER_BINDINGS := $(abspath $(obj)/sys/bindings_generated.rs)
+
+# libclang knows few of GCC's flags, so it gets only those that shape declarations.
+bindgen-c-flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h \
+	$(filter -D% -std=% -fms-% -fshort-% -funsigned-char -m%-endian,$(c_flags)) \
+	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -w -D__BINDGEN__
+
+quiet_cmd_bindgen = BINDGEN $@
+      cmd_bindgen = $(BINDGEN) $< $(shell grep -Ev '^\#|^$$' $(src)/sys/bindgen_parameters) \
+		-o $@ -- $(bindgen-c-flags)
+
+$(obj)/sys/bindings_generated.rs: $(src)/sys/shims.h $(src)/sys/bindgen_parameters FORCE
+	$(call if_changed_dep,bindgen)
+
+targets += sys/bindings_generated.rs

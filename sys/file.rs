@@ -1,0 +1,273 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file operations of a character device that has ioctls, a read-only mapping and pollers.
+
+use core::{
+    cell::Cell,
+    marker::PhantomData,
+    ops::Range,
+    sync::atomic::{AtomicU32, Ordering},
+};
+
+use kernel::{
+    fs::{file::flags::O_NONBLOCK, File, LocalFile},
+    mm::virt::{VmaNew, VmaRef},
+    prelude::*,
+    sync::aref::ARef,
+};
+
+use super::{bindings, errno, heap, pages::SharedPages, wait::Pollers, zeroed, THIS_MODULE};
+
+/// One open of a device. It is dropped when the file is released.
+pub(crate) trait OpenFile: Send + Sync + Sized + 'static {
+    type Device: Send + Sync + 'static;
+
+    /// No more than this much of a mapping can have pages.
+    const MAPPING_BYTES: usize;
+
+    fn open(device: &Self::Device, file: &File) -> Result<Self>;
+
+    /// What `mmap` maps. Asked once.
+    fn pages(&self) -> &SharedPages;
+
+    fn pollers(&self) -> &Pollers;
+
+    fn ioctl(&self, ioctl: &Ioctl<'_>, command: u32, argument: u64) -> Result;
+
+    /// Whether the calling thread has something to read.
+    fn poll(&self) -> Result<bool>;
+
+    /// Any fd of the file is being closed.
+    fn flush(&self);
+
+    /// Whether the calling thread may map the file.
+    fn may_map(&self) -> bool;
+
+    /// The pages have their addresses. This happens once at most, and they never move.
+    fn mapped(&self, addresses: Range<usize>);
+
+    fn unmapped(&self);
+}
+
+/// A running ioctl, which is what it takes to use the caller's fds.
+pub(crate) struct Ioctl<'a> {
+    file: &'a File,
+    /// Once an fd has been closed: a reference to `file`, which the system call only borrowed.
+    keep_alive: Cell<Option<ARef<File>>>,
+}
+
+impl Ioctl<'_> {
+    #[inline]
+    pub(crate) fn may_block(&self) -> bool {
+        self.file.flags() & O_NONBLOCK == 0
+    }
+
+    pub(crate) fn get_file(&self, fd: u32) -> Option<ARef<File>> {
+        // SAFETY: The ioctl system calls do not use `fdget_pos`.
+        LocalFile::fget(fd).ok().map(|file| unsafe { LocalFile::assume_no_fdget_pos(file) })
+    }
+
+    /// The file is released, if this was its last fd, on the return to userspace. May sleep.
+    pub(crate) fn close_fd(&self, fd: u32) {
+        self.keep_alive.set(Some(self.file.into()));
+        // SAFETY: An fd must not be closed while `fdget` has borrowed its file. The only one that
+        // is borrowed now is the ioctl's own, which `keep_alive` holds until the ioctl ends, and
+        // which the system call does not touch after that.
+        unsafe { bindings::close_fd(fd) };
+    }
+}
+
+/// What `private_data` points to, from a successful open until the release.
+struct Private<T> {
+    /// Borrowed from `open`, which is neither moved nor changed before it is dropped.
+    pages: *const SharedPages,
+    /// The VMAs of the mapping. There is a second for a moment when `mremap` is refused.
+    areas: AtomicU32,
+    open: T,
+}
+
+pub(super) type Open = unsafe extern "C" fn(*mut bindings::inode, *mut bindings::file) -> c_int;
+
+pub(super) struct Operations<T>(PhantomData<T>);
+
+impl<T: OpenFile> Operations<T> {
+    /// `open` must find the device, and leave the rest to [`Self::open`].
+    pub(super) const fn table(open: Open) -> bindings::file_operations {
+        bindings::file_operations {
+            owner: THIS_MODULE,
+            open: Some(open),
+            release: Some(Self::release),
+            flush: Some(Self::flush),
+            unlocked_ioctl: Some(Self::ioctl),
+            #[cfg(CONFIG_COMPAT)]
+            compat_ioctl: bindings::compat_ptr_ioctl,
+            poll: Some(Self::poll),
+            mmap: Some(Self::mmap),
+            // SAFETY: It is a C structure.
+            ..unsafe { zeroed() }
+        }
+    }
+
+    const AREA: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
+        open: Some(Self::area_opened),
+        close: Some(Self::area_closed),
+        may_split: Some(Self::refuse_split),
+        mremap: Some(Self::refuse_move),
+        fault: Some(Self::fault),
+        // SAFETY: It is a C structure.
+        ..unsafe { zeroed() }
+    };
+
+    /// # Safety
+    ///
+    /// `file` must be being opened, with operations from [`Self::table`].
+    pub(super) unsafe fn open(device: &T::Device, file: *mut bindings::file) -> Result {
+        let slot = KBox::new_uninit(heap::flags())?;
+        // SAFETY: The file is alive, and has no fd yet that `fdget_pos` could have been given.
+        let open = T::open(device, unsafe { File::from_raw_file(file) })?;
+        let private = KBox::into_raw(slot.write(Private {
+            pages: core::ptr::null(),
+            areas: AtomicU32::new(0),
+            open,
+        }));
+        // SAFETY: Nobody else knows `private` or uses the file yet. The pages last until the
+        // release, which takes their `address_space` out of the file again. Their `host` is only
+        // followed from the file, which holds the inode.
+        unsafe {
+            let pages = (*private).open.pages();
+            (*pages.space()).host = (*file).f_inode;
+            (*file).f_mapping = pages.space();
+            (*private).pages = pages;
+            (*file).private_data = private.cast();
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// `file` must have been opened by [`Self::open`], and not be released during `'a`.
+    #[inline(always)]
+    unsafe fn private<'a>(file: *mut bindings::file) -> &'a Private<T> {
+        // SAFETY: By the caller's promise.
+        unsafe { &*(*file).private_data.cast() }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call this, as with each function below: it passes a file that was opened
+    /// by [`Self::open`], or a VMA that was set up by [`Self::mmap`] and holds such a file.
+    unsafe extern "C" fn release(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // SAFETY: Every other user of the file has finished, VMAs and pollers included.
+        unsafe {
+            (*file).f_mapping = (*inode).i_mapping;
+            drop(KBox::<Private<T>>::from_raw((*file).private_data.cast()));
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn flush(file: *mut bindings::file, _: bindings::fl_owner_t) -> c_int {
+        // SAFETY: The caller holds the file.
+        unsafe { Self::private(file) }.open.flush();
+        0
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn ioctl(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+        // SAFETY: The caller holds or has borrowed the file, and not through `fdget_pos`.
+        let (private, file) = unsafe { (Self::private(file), File::from_raw_file(file)) };
+        let ioctl = Ioctl {
+            file,
+            keep_alive: Cell::new(None),
+        };
+        errno(private.open.ioctl(&ioctl, command, argument as u64)) as c_long
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn poll(
+        file: *mut bindings::file,
+        table: *mut bindings::poll_table_struct,
+    ) -> bindings::__poll_t {
+        // SAFETY: The caller holds the file.
+        let open = &unsafe { Self::private(file) }.open;
+        // SAFETY: The queue is borrowed from `open`, and so lasts until the file is released.
+        unsafe { bindings::rb_shim_poll_wait(file, open.pollers().queue.get(), table) };
+        match open.poll() {
+            Ok(true) => bindings::RB_SHIM_POLL_IN,
+            Ok(false) => 0,
+            Err(_) => bindings::RB_SHIM_POLL_ERROR,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn mmap(file: *mut bindings::file, raw: *mut bindings::vm_area_struct) -> c_int {
+        // SAFETY: The caller holds the file, and the VMA is still being set up.
+        let (private, vma) = unsafe { (Self::private(file), VmaNew::from_raw(raw)) };
+        let set_up = || {
+            if !private.open.may_map() {
+                return Err(EINVAL);
+            }
+            vma.try_clear_maywrite().map_err(|_| EPERM)?;
+            let size = T::MAPPING_BYTES.min(vma.end() - vma.start());
+            // SAFETY: The pages last as long as the file.
+            unsafe { &*private.pages }.set_size(size)?;
+            vma.set_dontcopy();
+            vma.set_dontexpand();
+            vma.set_mixedmap();
+            // SAFETY: The VMA is not linked to its `address_space` yet, so its offset may change.
+            unsafe { ((*raw).vm_pgoff, (*raw).vm_ops) = (0, Self::AREA) };
+            private.areas.store(1, Ordering::Relaxed);
+            private.open.mapped(vma.start()..vma.start() + size);
+            Ok(())
+        };
+        errno(set_up())
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn area_opened(vma: *mut bindings::vm_area_struct) {
+        // SAFETY: The VMA holds the file.
+        unsafe { Self::private((*vma).vm_file) }.areas.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn area_closed(vma: *mut bindings::vm_area_struct) {
+        // SAFETY: The VMA drops the file only after this.
+        let private = unsafe { Self::private((*vma).vm_file) };
+        if private.areas.fetch_sub(1, Ordering::Relaxed) == 1 {
+            private.open.unmapped();
+        }
+    }
+
+    extern "C" fn refuse_split(_: *mut bindings::vm_area_struct, _: c_ulong) -> c_int {
+        EINVAL.to_errno()
+    }
+
+    extern "C" fn refuse_move(_: *mut bindings::vm_area_struct) -> c_int {
+        EINVAL.to_errno()
+    }
+
+    /// # Safety
+    ///
+    /// See [`Self::release`].
+    unsafe extern "C" fn fault(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+        // SAFETY: A fault holds a read lock on its VMA, which holds the file and so the pages.
+        // `mmap` made the VMA as `fault` needs it, and it can be neither split nor moved.
+        unsafe {
+            let place = &(*fault).__bindgen_anon_1;
+            let pages = &*Self::private((*place.vma).vm_file).pages;
+            pages.fault(VmaRef::from_raw(place.vma), place.pgoff)
+        }
+    }
+}

@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory that is charged to the cgroup of the process that asks for it.
+
+use core::{
+    mem::ManuallyDrop,
+    ops::{Deref, DerefMut},
+};
+
+use kernel::{
+    alloc::{AllocError, Flags},
+    prelude::*,
+};
+
+/// Userspace can cause any failure at will, so none is logged.
+pub(crate) fn flags() -> Flags {
+    GFP_KERNEL_ACCOUNT | __GFP_NOWARN
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct NoMemory;
+
+impl From<AllocError> for NoMemory {
+    fn from(_: AllocError) -> Self {
+        Self
+    }
+}
+
+impl From<NoMemory> for Error {
+    fn from(_: NoMemory) -> Self {
+        ENOMEM
+    }
+}
+
+/// A `KVVec` that never calls the allocator while it has no capacity, not even when it is dropped.
+/// One that has capacity may sleep when it grows or is dropped.
+pub(crate) struct Vec<T>(ManuallyDrop<KVVec<T>>);
+
+impl<T> Vec<T> {
+    pub(crate) const fn new() -> Self {
+        Self(ManuallyDrop::new(KVVec::new()))
+    }
+
+    pub(crate) fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        let mut vec = Self::new();
+        vec.0.reserve(capacity, flags())?;
+        Ok(vec)
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+
+    /// Makes sure that one more value fits.
+    pub(crate) fn reserve_one(&mut self) -> Result<(), NoMemory> {
+        Ok(self.0.reserve(1, flags())?)
+    }
+
+    pub(crate) fn push(&mut self, value: T) -> Result<(), NoMemory> {
+        Ok(self.0.push(value, flags())?)
+    }
+
+    pub(crate) fn push_within_capacity(&mut self, value: T) -> Result<(), T> {
+        self.0.push_within_capacity(value).map_err(|full| full.0)
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<T> {
+        self.0.pop()
+    }
+
+    /// Takes the values out, first to last, and keeps the capacity.
+    pub(crate) fn drain(&mut self) -> impl Iterator<Item = T> + '_ {
+        self.0.drain_all()
+    }
+
+    /// Moves all values of `other` here, if they fit.
+    pub(crate) fn take_from(&mut self, other: &mut Self) {
+        if other.len() <= self.capacity() - self.len() {
+            for value in other.drain() {
+                let _cannot_fail = self.push_within_capacity(value);
+            }
+        }
+    }
+}
+
+impl<T> Default for Vec<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Deref for Vec<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Vec<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T> Drop for Vec<T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.capacity() != 0 {
+            // SAFETY: This is the last use of the field.
+            unsafe { ManuallyDrop::drop(&mut self.0) };
+        }
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A generic netlink family that only broadcasts, to one group in the initial network namespace.
+
+use kernel::{error::to_result, prelude::*, types::Opaque};
+
+use super::{bindings, zeroed, THIS_MODULE};
+
+/// A registered family.
+pub(crate) struct Family(Pin<KBox<Registered>>);
+
+struct Registered {
+    family: Opaque<bindings::genl_family>,
+    group: bindings::genl_multicast_group,
+}
+
+// SAFETY: A registered family is only read, and any thread may unregister it.
+unsafe impl Send for Family {}
+// SAFETY: As above.
+unsafe impl Sync for Family {}
+
+/// The type of an attribute, and its bytes unless it is left out.
+pub(crate) type Attribute<'a> = (u16, Option<&'a [u8]>);
+
+/// Leaves at least the last byte of a zeroed field 0.
+fn set_name(field: &mut [u8], name: &[u8]) {
+    let room = field.len().saturating_sub(1);
+    field.iter_mut().take(room).zip(name).for_each(|(to, from)| *to = *from);
+}
+
+impl Family {
+    /// Fails with `EEXIST` if the name is taken.
+    pub(crate) fn register(name: &[u8], version: u32, group_name: &[u8]) -> Result<Self> {
+        // SAFETY: They are C structures.
+        let (mut family, mut group): (bindings::genl_family, bindings::genl_multicast_group) =
+            unsafe { (zeroed(), zeroed()) };
+        set_name(&mut family.name, name);
+        set_name(&mut group.name, group_name);
+        (family.version, family.module, family.n_mcgrps) = (version, THIS_MODULE, 1);
+        family.set_netnsok(1);
+        let family = Opaque::new(family);
+        let this = KBox::pin(Registered { family, group }, GFP_KERNEL)?;
+        // SAFETY: Both structures are pinned, and are unregistered before they are freed.
+        to_result(unsafe {
+            (*this.family.get()).mcgrps = &this.group;
+            bindings::genl_register_family(this.family.get())
+        })?;
+        Ok(Self(this))
+    }
+
+    pub(crate) fn has_listeners(&self) -> bool {
+        // SAFETY: The family is registered, and has a group.
+        unsafe { bindings::rb_shim_genl_has_listeners(self.0.family.get()) }
+    }
+
+    /// Sends nothing if memory is short or the attributes do not fit in a page. May sleep.
+    pub(crate) fn broadcast(&self, command: u8, attributes: &[Attribute<'_>]) {
+        let family = self.0.family.get();
+        // SAFETY: No precondition but that the caller may sleep.
+        let message = unsafe { bindings::rb_shim_genl_new() };
+        if message.is_null() {
+            return;
+        }
+        // SAFETY: The message is ours, and the family is registered.
+        let header = unsafe { bindings::genlmsg_put(message, 0, 0, family, 0, command) };
+        let put = |&(kind, bytes): &Attribute<'_>| {
+            bytes.is_none_or(|bytes| {
+                let Ok(length) = i16::try_from(bytes.len()) else {
+                    return false;
+                };
+                // SAFETY: The message is ours, and the pointer and the length are those of a slice.
+                unsafe { bindings::nla_put(message, kind.into(), length.into(), bytes.as_ptr().cast()) == 0 }
+            })
+        };
+        if !header.is_null() && attributes.iter().all(put) {
+            // SAFETY: The header is that of the message, which this consumes.
+            unsafe { bindings::rb_shim_genl_send(family, message, header) };
+        } else {
+            // SAFETY: The message is ours, and is not used again.
+            unsafe { bindings::rb_shim_genl_free(message) };
+        }
+    }
+}
+
+impl Drop for Family {
+    fn drop(&mut self) {
+        // SAFETY: It is registered.
+        unsafe { bindings::genl_unregister_family(self.0.family.get()) };
+    }
+}

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Symbols for what the kernel offers only as macros or inlines, in some configuration.
+ */
+#include <linux/cred.h>
+#include <linux/debugfs.h>
+#include <linux/fsnotify.h>
+#include <linux/kobject.h>
+#include <linux/ratelimit.h>
+#include <linux/sched/signal.h>
+#include <linux/security.h>
+#include <linux/uaccess.h>
+
+#include "shims.h"
+
+bool rb_shim_may_log(void)
+{
+	static DEFINE_RATELIMIT_STATE(state, DEFAULT_RATELIMIT_INTERVAL, DEFAULT_RATELIMIT_BURST);
+
+	return ___ratelimit(&state, KBUILD_MODNAME);
+}
+
+bool rb_shim_is_writable(u8 __user *address)
+{
+	u8 byte;
+
+	return !get_user(byte, address) && !put_user(byte, address);
+}
+
+void rb_shim_prepare_to_sleep(void)
+{
+	__set_current_state(TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+}
+
+void rb_shim_cond_resched(void)
+{
+	cond_resched();
+}
+
+void rb_shim_init_wait_queue(struct wait_queue_head *queue)
+{
+	init_waitqueue_head(queue);
+}
+
+void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table)
+{
+	poll_wait(file, queue, table);
+}
+
+bool rb_shim_has_sys_nice(struct task_struct *task)
+{
+	const struct cred *cred;
+
+	guard(rcu)();
+	cred = __task_cred(task);
+	return cred->user_ns == &init_user_ns && cap_raised(cred->cap_effective, CAP_SYS_NICE);
+}
+
+unsigned long rb_shim_rlimit(struct task_struct *task, unsigned int limit)
+{
+	return task_rlimit(task, limit);
+}
+
+void rb_shim_task_name(struct task_struct *task, char *name)
+{
+	strscpy_pad(name, task->comm, TASK_COMM_LEN);
+}
+
+bool rb_shim_is_admin(void)
+{
+	return capable(CAP_SYS_ADMIN);
+}
+
+bool rb_shim_selinux_is_active(void)
+{
+	return security_ismaclabel("selinux");
+}
+
+void *rb_shim_alloc_page(void)
+{
+	return (void *)get_zeroed_page(GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+}
+
+int rb_shim_insert_page(struct vm_area_struct *vma, unsigned long address, void *page)
+{
+	return vm_insert_page(vma, address, virt_to_page(page));
+}
+
+/* The misc class is private, so this looks for /sys/class/misc/NAME, starting from /sys/kernel. */
+bool rb_shim_misc_name_is_taken(const char *name)
+{
+#ifdef CONFIG_SYSFS
+	struct kernfs_node *root = rcu_dereference_raw(kernel_kobj->sd->__parent);
+	struct kernfs_node *classes = kernfs_find_and_get(root, "class");
+	struct kernfs_node *misc = classes ? kernfs_find_and_get(classes, "misc") : NULL;
+	struct kernfs_node *device = misc ? kernfs_find_and_get(misc, name) : NULL;
+	bool is_taken = device;
+
+	kernfs_put(device);
+	kernfs_put(misc);
+	kernfs_put(classes);
+	return is_taken;
+#else
+	return false;
+#endif
+}
+
+void rb_shim_init_ida(struct ida *ida)
+{
+	ida_init(ida);
+}
+
+struct dentry *rb_shim_debugfs_dir(const char *name, struct dentry *parent)
+{
+	return debugfs_create_dir(name, parent);
+}
+
+struct dentry *rb_shim_debugfs_file(const char *name, struct dentry *parent, void *data,
+				    const struct file_operations *operations)
+{
+	return debugfs_create_file(name, 0444, parent, data, operations);
+}
+
+void rb_shim_debugfs_remove(struct dentry *dentry)
+{
+	debugfs_remove(dentry);
+}
+
+/* To the root of the mount's user namespace, if it has one. */
+void rb_shim_give_to_root(struct inode *inode)
+{
+	kuid_t uid = make_kuid(i_user_ns(inode), 0);
+	kgid_t gid = make_kgid(i_user_ns(inode), 0);
+
+	inode->i_uid = uid_valid(uid) ? uid : GLOBAL_ROOT_UID;
+	inode->i_gid = gid_valid(gid) ? gid : GLOBAL_ROOT_GID;
+}
+
+/* Ends simple_start_creating(). The dentry gets the inode, and stays until it is unlinked. */
+void rb_shim_finish_creating(struct dentry *dentry, struct inode *inode)
+{
+	struct inode *parent = d_inode(dentry->d_parent);
+
+#ifdef HAVE_PERSISTENT_DENTRIES
+	d_make_persistent(dentry, inode);
+#else
+	d_instantiate(dentry, inode);
+#endif
+	if (S_ISDIR(inode->i_mode)) {
+		inc_nlink(parent);
+		fsnotify_mkdir(parent, dentry);
+	} else {
+		fsnotify_create(parent, dentry);
+	}
+#ifdef HAVE_PERSISTENT_DENTRIES
+	simple_done_creating(dentry);
+#else
+	inode_unlock(parent);
+#endif
+}
+
+void rb_shim_kill_super(struct super_block *sb)
+{
+#ifdef HAVE_PERSISTENT_DENTRIES
+	kill_anon_super(sb);
+#else
+	kill_litter_super(sb);
+#endif
+}
+
+bool rb_shim_genl_has_listeners(const struct genl_family *family)
+{
+	return genl_has_listeners(family, &init_net, 0) > 0;
+}
+
+struct sk_buff *rb_shim_genl_new(void)
+{
+	return genlmsg_new(GENLMSG_DEFAULT_SIZE, GFP_KERNEL | __GFP_NOWARN);
+}
+
+void rb_shim_genl_send(const struct genl_family *family, struct sk_buff *message, void *header)
+{
+	genlmsg_end(message, header);
+	genlmsg_multicast(family, message, 0, 0, GFP_KERNEL);
+}
+
+void rb_shim_genl_free(struct sk_buff *message)
+{
+	nlmsg_free(message);
+}

@@ -1,0 +1,69 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What bindgen turns into sys::bindings: headers that the `kernel` crate does not bind, and
+ * functions that stand for macros and inlines.
+ */
+#ifndef RUST_BINDER_SHIMS_H
+#define RUST_BINDER_SHIMS_H
+
+#include <linux/fs.h>
+#include <linux/fs_context.h>
+#include <linux/idr.h>
+#include <linux/mm.h>
+#include <linux/poll.h>
+#include <linux/sched.h>
+#include <net/genetlink.h>
+#include <uapi/linux/sched/types.h>
+
+/* Constants whose definitions bindgen cannot evaluate. */
+enum {
+	RB_SHIM_POLL_IN = (__force unsigned int)EPOLLIN,
+	RB_SHIM_POLL_ERROR = (__force unsigned int)EPOLLERR,
+	RB_SHIM_FAULT_MAPPED = (__force unsigned int)VM_FAULT_NOPAGE,
+	RB_SHIM_FAULT_OOM = (__force unsigned int)VM_FAULT_OOM,
+	RB_SHIM_FAULT_SIGBUS = (__force unsigned int)VM_FAULT_SIGBUS,
+};
+
+bool rb_shim_may_log(void);
+bool rb_shim_is_writable(u8 __user *address);
+
+void rb_shim_prepare_to_sleep(void);
+void rb_shim_cond_resched(void);
+void rb_shim_init_wait_queue(struct wait_queue_head *queue);
+void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table);
+
+bool rb_shim_has_sys_nice(struct task_struct *task);
+unsigned long rb_shim_rlimit(struct task_struct *task, unsigned int limit);
+void rb_shim_task_name(struct task_struct *task, char *name);
+bool rb_shim_is_admin(void);
+bool rb_shim_selinux_is_active(void);
+
+void *rb_shim_alloc_page(void);
+int rb_shim_insert_page(struct vm_area_struct *vma, unsigned long address, void *page);
+
+bool rb_shim_misc_name_is_taken(const char *name);
+void rb_shim_init_ida(struct ida *ida);
+
+struct dentry *rb_shim_debugfs_dir(const char *name, struct dentry *parent);
+struct dentry *rb_shim_debugfs_file(const char *name, struct dentry *parent, void *data,
+				    const struct file_operations *operations);
+void rb_shim_debugfs_remove(struct dentry *dentry);
+
+void rb_shim_give_to_root(struct inode *inode);
+void rb_shim_finish_creating(struct dentry *dentry, struct inode *inode);
+void rb_shim_kill_super(struct super_block *sb);
+
+bool rb_shim_genl_has_listeners(const struct genl_family *family);
+struct sk_buff *rb_shim_genl_new(void);
+void rb_shim_genl_send(const struct genl_family *family, struct sk_buff *message, void *header);
+void rb_shim_genl_free(struct sk_buff *message);
+
+extern char *rb_param_devices;
+extern bool rb_param_allow_without_lsm_hooks;
+extern unsigned int rb_param_debug_mask;
+extern unsigned int rb_param_stop_on_user_error;
+extern unsigned int rb_param_idle_timeout_ms;
+extern unsigned int rb_param_oneway_share;
+void rb_param_listen(void (*listener)(void *), void *data);
+
+#endif

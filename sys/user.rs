@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calling process's memory. Everything here may sleep.
+//!
+//! `UserSlice` cannot tell how far a copy got, and wants its buffers zeroed first.
+
+use core::{mem::MaybeUninit, slice};
+
+use kernel::prelude::*;
+
+use super::bindings;
+
+/// An address that is too large for this machine becomes one that no process has.
+#[inline(always)]
+fn pointer(address: u64) -> *mut c_void {
+    usize::try_from(address).unwrap_or(usize::MAX) as *mut c_void
+}
+
+/// Returns how many bytes could not be read. Those are zeroed.
+///
+/// # Safety
+///
+/// `to` must be valid for writes of `length` bytes.
+#[inline(always)]
+pub(super) unsafe fn copy_in(to: *mut u8, from: u64, length: usize) -> usize {
+    // SAFETY: The caller vouches for `to`, and the kernel checks `from`.
+    unsafe { bindings::_copy_from_user(to.cast(), pointer(from), length) }
+}
+
+#[inline]
+pub(crate) fn read_into(address: u64, bytes: &mut [u8]) -> Result {
+    // SAFETY: The pointer and the length are those of a slice.
+    match unsafe { copy_in(bytes.as_mut_ptr(), address, bytes.len()) } {
+        0 => Ok(()),
+        _ => Err(EFAULT),
+    }
+}
+
+#[inline]
+pub(crate) fn read<const N: usize>(address: u64) -> Result<[u8; N]> {
+    let mut bytes = MaybeUninit::<[u8; N]>::uninit();
+    // SAFETY: `bytes` has room for `N` bytes.
+    if unsafe { copy_in(bytes.as_mut_ptr().cast(), address, N) } != 0 {
+        return Err(EFAULT);
+    }
+    // SAFETY: The copy wrote every byte.
+    Ok(unsafe { bytes.assume_init() })
+}
+
+#[inline]
+pub(crate) fn write(address: u64, bytes: &[u8]) -> Result {
+    // SAFETY: The pointer and the length are those of a slice, and the kernel checks `address`.
+    match unsafe { bindings::_copy_to_user(pointer(address), bytes.as_ptr().cast(), bytes.len()) } {
+        0 => Ok(()),
+        _ => Err(EFAULT),
+    }
+}
+
+/// Whether this byte can be written just now. It keeps its value.
+#[inline]
+pub(crate) fn is_writable(address: u64) -> bool {
+    // SAFETY: The kernel checks the address.
+    unsafe { bindings::rb_shim_is_writable(pointer(address).cast()) }
+}
+
+/// Up to `N` bytes on their way from or to userspace.
+///
+/// # Invariants
+///
+/// `len` is at most `N`, and that many of `bytes` are initialized.
+pub(crate) struct Staging<const N: usize> {
+    bytes: MaybeUninit<[u8; N]>,
+    len: usize,
+}
+
+impl<const N: usize> Staging<N> {
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
+        Self {
+            bytes: MaybeUninit::uninit(),
+            len: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        // SAFETY: By the invariant.
+        unsafe { slice::from_raw_parts(self.bytes.as_ptr().cast(), self.len) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn room(&self) -> usize {
+        N.wrapping_sub(self.len)
+    }
+
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    /// Replaces the contents with as much of these bytes as fits and can be read. Returns whether
+    /// it stopped at a byte that cannot be read.
+    #[inline(always)]
+    pub(crate) fn fill(&mut self, address: u64, length: u64) -> bool {
+        let wanted = length.min(N as u64) as usize;
+        // SAFETY: `wanted` is at most `N`.
+        let missing = unsafe { copy_in(self.bytes.as_mut_ptr().cast(), address, wanted) };
+        // INVARIANT: The copy wrote at least this many bytes.
+        self.len = wanted.saturating_sub(missing);
+        missing != 0
+    }
+
+    /// Appends the bytes, unless there is no room for them.
+    #[inline(always)]
+    pub(crate) fn push<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
+        if LEN <= self.room() {
+            // SAFETY: `len + LEN` is at most `N`, and bytes need no alignment.
+            unsafe {
+                let end = self.bytes.as_mut_ptr().cast::<u8>().add(self.len);
+                end.cast::<[u8; LEN]>().write(bytes);
+            }
+            // INVARIANT: Those bytes were just written.
+            self.len = self.len.wrapping_add(LEN);
+        }
+    }
+
+    /// Overwrites the first bytes, which count only if they have been pushed before.
+    #[inline(always)]
+    pub(crate) fn patch<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
+        const { assert!(LEN <= N) };
+        // SAFETY: They fit, and bytes need no alignment.
+        unsafe { self.bytes.as_mut_ptr().cast::<[u8; LEN]>().write(bytes) };
+    }
+}
