@@ -144,16 +144,12 @@ impl<T: Default> Allocator<T> {
             None => return Err(NoSpace::MappingFull),
         };
 
-        let tally = known_sender.map_or_else(|| self.tallies.insert(sender, Tally::default()), Ok);
-        let allocation = Allocation {
-            size,
-            tally: tally.map_err(|_| NoSpace::NoMemory)?,
-            oneway: matches!(pool, Pool::Oneway { .. }),
-            value: T::default(),
-        };
-        let (tally, oneway) = (allocation.tally, allocation.oneway);
-        let id = self.ranges.insert(offset, allocation);
-        let id = id.map_err(|_| NoSpace::NoMemory)?;
+        let tally = known_sender.map_or_else(|| self.tallies.claim(sender), Ok);
+        let tally = tally.map_err(|_| NoSpace::NoMemory)?;
+        let id = self.ranges.claim(offset).map_err(|_| NoSpace::NoMemory)?;
+        let oneway = matches!(pool, Pool::Oneway { .. });
+        let range = &mut self.ranges[id];
+        (range.size, range.tally, range.oneway) = (size, tally, oneway);
 
         match successor {
             Some(next) => self.ranges.set_weight(next, self.ranges.weight(next) - size),

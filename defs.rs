@@ -35,6 +35,12 @@ pub(crate) const fn number(code: u32) -> usize {
     code as usize & 0xff
 }
 
+/// The name of a code, from [`bc::NAMES`] or [`br::NAMES`].
+#[inline(always)]
+pub(crate) fn name_of(names: &[&'static str], code: u32) -> &'static str {
+    names.get(number(code)).copied().unwrap_or("unknown")
+}
+
 macro_rules! codes {
     ($group:literal; $($name:ident = $direction:ident $number:literal $size:literal,)*) => {
         $(pub(crate) const $name: u32 =
@@ -44,10 +50,10 @@ macro_rules! codes {
 
 /// Like `codes!`, for codes that are listed by number, from 0 up, and so have names to look up.
 macro_rules! named_codes {
-    ($group:literal; $($name:ident = $direction:ident $number:literal $size:literal,)*) => {
+    ($prefix:literal, $group:literal; $($name:ident = $direction:ident $number:literal $size:literal,)*) => {
         codes! { $group; $($name = $direction $number $size,)* }
 
-        pub(crate) const ALL: &[(u32, &str)] = &[$(($name, stringify!($name)),)*];
+        pub(crate) const NAMES: &[&str] = &[$(concat!($prefix, stringify!($name)),)*];
     };
 }
 
@@ -71,7 +77,7 @@ pub(crate) mod ioctl {
 
 /// What userspace writes.
 pub(crate) mod bc {
-    named_codes! { b'c';
+    named_codes! { "BC_", b'c';
         TRANSACTION = WRITE 0 64,
         REPLY = WRITE 1 64,
         ACQUIRE_RESULT = WRITE 2 4,
@@ -99,7 +105,7 @@ pub(crate) mod bc {
 
 /// What userspace reads.
 pub(crate) mod br {
-    named_codes! { b'r';
+    named_codes! { "BR_", b'r';
         ERROR = READ 0 4,
         OK = NONE 1 0,
         TRANSACTION = READ 2 64,

@@ -53,6 +53,16 @@ pub(crate) fn unload_builtin_driver() -> Result {
     Ok(())
 }
 
+/// An error that not every kernel's crate has a name for.
+pub(crate) fn eproto() -> Error {
+    Error::from_errno(-(bindings::EPROTO as c_int))
+}
+
+/// Likewise.
+pub(crate) fn edquot() -> Error {
+    Error::from_errno(-(bindings::EDQUOT as c_int))
+}
+
 /// The status that C expects.
 #[inline]
 pub(crate) fn errno(result: Result) -> c_int {

@@ -138,6 +138,10 @@ impl Counts {
         (self.weak, self.strong) = (Owner::Forever, Owner::Forever);
     }
 
+    pub(crate) fn is_manager(&self) -> bool {
+        self.strong == Owner::Forever
+    }
+
     /// The owner has died, so there is nobody to tell or to wait for.
     pub(crate) fn orphan(&mut self) {
         (self.weak, self.strong) = (Owner::Untold, Owner::Untold);
@@ -159,7 +163,7 @@ impl Counts {
     /// Whether the owner's object is sure to exist, so that it may be called or passed on.
     #[inline]
     pub(crate) fn is_callable(&self) -> bool {
-        self.strong_handles != 0 || self.strong == Owner::Forever
+        self.strong_handles != 0 || self.is_manager()
     }
 
     pub(crate) fn owner_is_told(&self, strength: Strength) -> bool {

@@ -3,7 +3,7 @@
 //! The file operations of a character device that has ioctls, a read-only mapping and pollers.
 
 use core::{
-    cell::Cell,
+    cell::OnceCell,
     marker::PhantomData,
     ops::Range,
     sync::atomic::{AtomicU32, Ordering},
@@ -53,7 +53,7 @@ pub(crate) trait OpenFile: Send + Sync + Sized + 'static {
 pub(crate) struct Ioctl<'a> {
     file: &'a File,
     /// Once an fd has been closed: a reference to `file`, which the system call only borrowed.
-    keep_alive: Cell<Option<ARef<File>>>,
+    keep_alive: OnceCell<ARef<File>>,
 }
 
 impl Ioctl<'_> {
@@ -69,11 +69,15 @@ impl Ioctl<'_> {
 
     /// The file is released, if this was its last fd, on the return to userspace. May sleep.
     pub(crate) fn close_fd(&self, fd: u32) {
-        self.keep_alive.set(Some(self.file.into()));
+        self.keep_alive.get_or_init(|| self.file.into());
         // SAFETY: An fd must not be closed while `fdget` has borrowed its file. The only one that
         // is borrowed now is the ioctl's own, which `keep_alive` holds until the ioctl ends, and
         // which the system call does not touch after that.
         unsafe { bindings::close_fd(fd) };
+    }
+
+    pub(crate) fn has_closed_fds(&self) -> bool {
+        self.keep_alive.get().is_some()
     }
 }
 
@@ -182,7 +186,7 @@ impl<T: OpenFile> Operations<T> {
         let (private, file) = unsafe { (Self::private(file), File::from_raw_file(file)) };
         let ioctl = Ioctl {
             file,
-            keep_alive: Cell::new(None),
+            keep_alive: OnceCell::new(),
         };
         errno(private.open.ioctl(&ioctl, command, argument as u64)) as c_long
     }

@@ -33,6 +33,9 @@ pub(crate) trait FileSystem: Send + Sync + Sized + 'static {
     type File: OpenFile;
     type Text: Show;
 
+    /// Registering has failed, because another filesystem has the name.
+    fn name_is_taken();
+
     /// Returns whether the option is one of this filesystem's.
     fn parse(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result<bool>;
 
@@ -97,6 +100,7 @@ impl<F: FileSystem> Registration<F> {
                     slot.write(raw);
                     bindings::register_filesystem(slot)
                 })
+                .inspect_err(|_| F::name_is_taken())
             }),
         })
     }

@@ -43,7 +43,7 @@ impl<T> Vec<T> {
 
     pub(crate) fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
         let mut vec = Self::new();
-        vec.0.reserve(capacity, flags())?;
+        vec.reserve(capacity)?;
         Ok(vec)
     }
 
@@ -51,9 +51,9 @@ impl<T> Vec<T> {
         self.0.capacity()
     }
 
-    /// Makes sure that one more value fits.
-    pub(crate) fn reserve_one(&mut self) -> Result<(), NoMemory> {
-        Ok(self.0.reserve(1, flags())?)
+    /// Makes sure that `count` more values fit.
+    pub(crate) fn reserve(&mut self, count: usize) -> Result<(), NoMemory> {
+        Ok(self.0.reserve(count, flags())?)
     }
 
     pub(crate) fn push(&mut self, value: T) -> Result<(), NoMemory> {

@@ -50,6 +50,7 @@ pub(crate) struct SharedPages {
     /// With `reclaim_lock`, a readers-writer lock whose writer only ever tries. So a reader may
     /// nest: a writer's source can be a mapping of such pages, and fault.
     accessors: AtomicU32,
+    high_watermark: AtomicU32,
     #[pin]
     reclaim_lock: Mutex<()>,
 }
@@ -79,6 +80,7 @@ impl SharedPages {
             slots: UnsafeCell::new(Vec::new()),
             sizing: AtomicU8::new(UNSIZED),
             accessors: AtomicU32::new(0),
+            high_watermark: AtomicU32::new(0),
             reclaim_lock <- new_mutex!(()),
         })
     }
@@ -117,6 +119,11 @@ impl SharedPages {
         slots.map(|(number, slot)| (bytes_of(number), !slot.load(Relaxed).is_null()))
     }
 
+    /// One more than the number of the last page that has ever been there.
+    pub(crate) fn high_watermark(&self) -> u32 {
+        self.high_watermark.load(Relaxed)
+    }
+
     /// Keeps all pages in place. May sleep.
     #[inline]
     pub(crate) fn access(&self) -> Access<'_> {
@@ -124,7 +131,7 @@ impl SharedPages {
             self.wait_for_reclaim();
         }
         Access {
-            accessors: &self.accessors,
+            pages: self,
             slots: self.slots(),
         }
     }
@@ -241,7 +248,7 @@ fn allocate_page(slot: &AtomicPtr<u8>) -> Result<(), NoMemory> {
 /// The bytes are only ever reached through raw pointers, as memory that is shared with userspace.
 /// Reading or writing stops at the first page that is not there.
 pub(crate) struct Access<'a> {
-    accessors: &'a AtomicU32,
+    pages: &'a SharedPages,
     slots: &'a [AtomicPtr<u8>],
 }
 
@@ -250,9 +257,10 @@ impl Access<'_> {
     #[inline]
     pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<(), NoMemory> {
         let numbers = bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE);
-        for slot in self.slots.get(numbers).ok_or(NoMemory)? {
+        for slot in self.slots.get(numbers.clone()).ok_or(NoMemory)? {
             if slot.load(Relaxed).is_null() {
                 allocate_page(slot)?;
+                self.pages.high_watermark.fetch_max(numbers.end as u32, Relaxed);
             }
         }
         Ok(())
@@ -314,6 +322,6 @@ impl Access<'_> {
 impl Drop for Access<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.accessors.fetch_sub(1, Release);
+        self.pages.accessors.fetch_sub(1, Release);
     }
 }

@@ -5,7 +5,7 @@
 use kernel::{
     error::to_result,
     prelude::*,
-    task::{Pid, Task},
+    task::{Kuid, Pid, Task},
 };
 
 use super::{bindings, zeroed};
@@ -37,6 +37,12 @@ pub(crate) fn name(task: &Task) -> [u8; 16] {
     // SAFETY: The task is alive, and `name` has the length that the shim writes.
     unsafe { bindings::rb_shim_task_name(task.as_ptr(), name.as_mut_ptr()) };
     name
+}
+
+/// The number of a `kuid_t` as the current task's user namespace sees it, or -1.
+#[inline]
+pub(crate) fn visible_uid(kuid: u32) -> u32 {
+    Kuid::from_raw(bindings::kuid_t { val: kuid }).into_uid_in_current_ns()
 }
 
 /// Whether the current task has `CAP_SYS_ADMIN` in the initial user namespace.

@@ -50,6 +50,10 @@ impl CName {
         self.bytes.get(..self.len).unwrap_or(&[])
     }
 
+    pub(crate) fn as_bytes_with_nul(&self) -> &[u8] {
+        self.bytes.get(..=self.len).unwrap_or(&[0])
+    }
+
     pub(super) fn as_ptr(&self) -> *const c_char {
         self.bytes.as_ptr()
     }
@@ -113,7 +117,7 @@ pub(crate) trait Show: Send + Sync + 'static {
 /// A folder of a filesystem that can hold text files.
 pub(crate) trait Folder<T: Show>: Sized + Send + Sync {
     /// Removes its file when it is dropped, which may sleep.
-    type File: Send + Sync;
+    type File: Send + Sync + Unpin;
 
     fn folder(&self, name: &CName) -> Result<Self>;
 

@@ -10,7 +10,7 @@ use core::{
 use super::{Grow, Id, Shortage};
 use crate::sys::heap::{NoMemory, Vec};
 
-/// Slots for values of `T`. An insertion takes the lowest free one, as handle numbers require.
+/// Slots for values of `T`. The lowest free one is taken first, as handle numbers require.
 ///
 /// The first `INLINE` slots are part of the arena, so that a small process allocates none. The rest
 /// come in shelves of a fixed size, so that growing copies no value. A free slot holds
@@ -63,25 +63,24 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.len == 0
     }
 
-    /// Fails only if the caller has not made room.
+    /// Takes a slot, which holds `T::default()`. Fails only if the caller has not made room.
     #[inline]
-    pub(crate) fn insert(&mut self, value: T) -> Result<Id<T>, NoMemory> {
-        self.insert_from(false, value)
+    pub(crate) fn claim(&mut self) -> Result<Id<T>, NoMemory> {
+        self.claim_from(false)
     }
 
-    /// Like [`Self::insert`], but may leave slot 0 alone, and then needs room for two.
+    /// Like [`Self::claim`], but may leave slot 0 alone, and then needs room for two.
     #[inline]
-    pub(crate) fn insert_from(&mut self, skip_zero: bool, value: T) -> Result<Id<T>, NoMemory> {
-        let id = Id::at(match self.inline_free & !u64::from(skip_zero) {
+    pub(crate) fn claim_from(&mut self, skip_zero: bool) -> Result<Id<T>, NoMemory> {
+        let index = match self.inline_free & !u64::from(skip_zero) {
             0 => self.claim_shelved().ok_or(NoMemory)?,
             free => {
                 self.inline_free ^= free & free.wrapping_neg();
                 free.trailing_zeros()
             }
-        });
+        };
         self.len = self.len.wrapping_add(1);
-        self[id] = value;
-        Ok(id)
+        Ok(Id::at(index))
     }
 
     fn claim_shelved(&mut self) -> Option<u32> {

@@ -36,10 +36,15 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         &mut self.links
     }
 
+    /// Entries and queues together.
+    pub(crate) fn len(&self) -> usize {
+        self.links.len()
+    }
+
     /// Makes an entry that is in no queue yet.
     #[inline]
     pub(crate) fn create(&mut self, value: T) -> Result<Id<T>, NoMemory> {
-        let id = self.links.insert(Link::default())?;
+        let id = self.links.claim()?;
         self.links[id] = Link {
             previous: id,
             next: id,
@@ -79,6 +84,12 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         iter::successors(self.front(queue), move |&entry| self.behind(queue, entry))
     }
 
+    /// The value of an entry that may have been destroyed, if it is in some queue.
+    pub(crate) fn get_queued(&self, entry: Id<T>) -> Option<T> {
+        let link = self.links.get(entry.cast())?;
+        (link.next != entry.cast()).then_some(link.value)
+    }
+
     #[inline]
     pub(crate) fn is_queued(&self, entry: Id<T>) -> bool {
         self.links[entry.cast()].next != entry.cast()
@@ -90,10 +101,18 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         self.move_before(queue.0.cast(), entry);
     }
 
+    #[inline]
+    pub(crate) fn push_front(&mut self, queue: Queue<T>, entry: Id<T>) {
+        self.move_before(self.links[queue.0].next.cast(), entry);
+    }
+
     /// Moves `entry` to just in front of `other`, from wherever it is.
     #[inline]
     pub(crate) fn move_before(&mut self, other: Id<T>, entry: Id<T>) {
         let (next, id) = (other.cast(), entry.cast());
+        if next == id {
+            return;
+        }
         if self.is_queued(entry) {
             self.unlink(id);
         }

@@ -57,26 +57,17 @@ where
         self.root.is_none()
     }
 
-    /// Adds an entry of no weight. Fails only if the caller has not made room.
+    /// Adds `V::default()` with no weight. Fails only if the caller has not made room.
     #[inline]
-    pub(crate) fn insert(&mut self, key: K, value: V) -> Result<Id<V>, NoMemory> {
-        self.insert_from(false, key, value)
+    pub(crate) fn claim(&mut self, key: K) -> Result<Id<V>, NoMemory> {
+        self.claim_from(false, key)
     }
 
-    /// See [`Arena::insert_from`].
+    /// See [`Arena::claim_from`].
     #[inline]
-    pub(crate) fn insert_from(
-        &mut self,
-        skip_zero: bool,
-        key: K,
-        value: V,
-    ) -> Result<Id<V>, NoMemory> {
-        let entry = Entry {
-            key,
-            value,
-            ..Entry::default()
-        };
-        let id = self.entries.insert_from(skip_zero, entry)?.cast();
+    pub(crate) fn claim_from(&mut self, skip_zero: bool, key: K) -> Result<Id<V>, NoMemory> {
+        let id = self.entries.claim_from(skip_zero)?.cast();
+        self.entry_mut(id).key = key;
         self.attach(id);
         Ok(id)
     }

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! binderfs: each mount has devices of its own, and a control file that makes more.
+
+use core::{
+    fmt::{self, Write},
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+};
+
+use kernel::{prelude::*, sync::Arc};
+
+use crate::{
+    defs::{ioctl, Fields},
+    device::{BinderFile, Device, Hub},
+    inspect::{Logs, Text},
+    names,
+    sys::{
+        fs::{self, Dir, FileSystem},
+        heap::{self, Vec},
+        minors::{DeviceNumber, Major, MINORS},
+        params, task,
+        text::{CName, Folder, Out},
+        user,
+    },
+};
+
+/// Minors that a mount in a user namespace cannot take, so that the host can still set binder up.
+const SPARE_MINORS: u32 = 4;
+
+/// What all mounts share.
+pub(crate) struct Shared {
+    hub: Hub,
+    major: Arc<Major>,
+}
+
+impl Shared {
+    pub(crate) fn new(hub: Hub) -> Result<Self> {
+        let major = Major::allocate(&CName::new(b"binder"))?;
+        Ok(Self { hub, major })
+    }
+}
+
+pub(crate) struct Options {
+    max: u32,
+    global_stats: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { max: MINORS, global_stats: false }
+    }
+}
+
+/// One mount.
+pub(crate) struct Binderfs {
+    hub: Hub,
+    major: Arc<Major>,
+    spare_minors: u32,
+    root: Dir<Self>,
+    max_devices: AtomicU32,
+    /// Those that have a name or are open.
+    devices: Arc<AtomicU32>,
+    logs: Option<Arc<Logs<Dir<Self>>>>,
+    _control: DeviceNumber,
+    _features: Vec<<Dir<Self> as Folder<Text>>::File>,
+}
+
+/// What a device has of its mount.
+pub(crate) struct Mounted {
+    pub(crate) logs: Option<Arc<Logs<Dir<Binderfs>>>>,
+    _number: DeviceNumber,
+    _seat: Seat,
+}
+
+/// A device's part in [`Binderfs::devices`].
+struct Seat(Arc<AtomicU32>);
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Binderfs {
+    /// `announce` gets the device's number before the device can be seen, and may veto it.
+    fn add_device(&self, name: &CName, announce: impl FnOnce(&DeviceNumber) -> Result) -> Result {
+        let one_more = |count| (count < self.max_devices.load(Relaxed)).then(|| count + 1);
+        self.devices.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| ENOSPC)?;
+        let seat = Seat(self.devices.clone());
+        let number = DeviceNumber::allocate(&self.major, self.spare_minors)?;
+        announce(&number)?;
+        let raw_number = number.raw();
+        let mounted = Mounted { logs: self.logs.clone(), _number: number, _seat: seat };
+        let device = Device::new(&self.hub, name.as_bytes(), Some(mounted))?;
+        self.root.device(name, raw_number, device)
+    }
+
+    fn add_features(hub: &Hub, root: &Dir<Self>) -> Result<Vec<<Dir<Self> as Folder<Text>>::File>> {
+        let features: [(&[u8], bool); 4] = [
+            (b"oneway_spam_detection", true),
+            (b"extended_error", true),
+            (b"freeze_notification", true),
+            (b"transaction_report", hub.driver.history.reports.is_some()),
+        ];
+        let (folder, mut files) = (root.folder(&CName::new(names::FEATURES))?, Vec::new());
+        for (name, is_on) in features {
+            files.push(folder.file(&CName::new(name), Text::Feature(is_on))?)?;
+        }
+        Ok(files)
+    }
+}
+
+impl FileSystem for Binderfs {
+    const NAME: &'static [u8] = b"binder\0";
+    const MAGIC: usize = 0x6c6f_6f70;
+
+    type Shared = Shared;
+    type Options = Options;
+    type File = BinderFile;
+    type Text = Text;
+
+    fn name_is_taken() {
+        refuse!("another driver has the filesystem binder");
+    }
+
+    fn parse(options: &mut Options, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
+        match (key, value) {
+            (b"max", Some(max)) => options.max = fs::parse_u32(max)?,
+            // The logs show the processes of every mount.
+            (b"stats", Some(b"global")) if !task::is_admin() => return Err(EPERM),
+            (b"stats", Some(b"global")) => options.global_stats = true,
+            (b"max" | b"stats", _) => return Err(EINVAL),
+            _ => return Ok(false),
+        }
+        if options.max > MINORS {
+            options.max = MINORS;
+            return Err(EINVAL);
+        }
+        Ok(true)
+    }
+
+    fn mount(shared: &Shared, options: &Options, root: Dir<Self>, is_trusted: bool) -> Result<Self> {
+        let Shared { hub, major } = shared;
+        let spare_minors = if is_trusted { 0 } else { SPARE_MINORS };
+        let control = DeviceNumber::allocate(major, spare_minors)?;
+        root.control(&CName::new(names::CONTROL), control.raw())?;
+        let add_logs = || Logs::new(&hub.driver, &root.folder(&CName::new(names::LOGS))?);
+        let mount = Self {
+            hub: hub.clone(),
+            major: major.clone(),
+            spare_minors,
+            max_devices: AtomicU32::new(options.max),
+            devices: Arc::new(AtomicU32::new(0), heap::flags())?,
+            logs: options.global_stats.then(add_logs).transpose()?,
+            _control: control,
+            _features: Self::add_features(hub, &root)?,
+            root,
+        };
+        for name in names::device_names(params::devices()) {
+            mount.add_device(&CName::new(name), |_| Ok(()))?;
+        }
+        Ok(mount)
+    }
+
+    fn remount(&self, options: &Options) -> Result {
+        if options.global_stats != self.logs.is_some() {
+            return Err(EINVAL);
+        }
+        self.max_devices.store(options.max, Relaxed);
+        Ok(())
+    }
+
+    fn show_options(&self, out: &mut Out<'_>) -> fmt::Result {
+        let stats = if self.logs.is_some() { ",stats=global" } else { "" };
+        write!(out, ",max={}{stats}", self.max_devices.load(Relaxed))
+    }
+
+    /// `BINDER_CTL_ADD` takes and returns a `struct binderfs_device`.
+    fn control(&self, command: u32, argument: u64) -> Result {
+        if command != ioctl::CTL_ADD {
+            return Err(EINVAL);
+        }
+        let mut request = Fields::<264>(user::read(argument)?);
+        request.0[names::LONGEST] = 0;
+        self.add_device(&CName::new(&request.0), |number| {
+            let answer = request.with_u32::<256>(number.major()).with_u32::<260>(number.minor());
+            user::write(argument, &answer.0)
+        })
+    }
+}

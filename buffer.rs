@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A message in its receiver's mapping, and what the message keeps alive.
+
+use core::mem;
+
+use kernel::{fs::File, sync::aref::ARef};
+
+use crate::{
+    allocator::Allocation,
+    defs::{tf, Strength},
+    failure::Cause,
+    node::{Holder, NodeId},
+    payload::Layout,
+    priority::Priority,
+    process::Locked,
+    sys::{file::Ioctl, heap::Vec, trace},
+    table::Id,
+    thread::{IncomingId, Party},
+    work::WorkId,
+};
+
+pub(crate) type BufferId = Id<Allocation<Buffer>>;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Kind {
+    #[default]
+    Call,
+    Oneway,
+    Reply,
+}
+
+/// What is known of a transaction from its start.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Header {
+    pub(crate) sent_at: u64,
+    pub(crate) id: u32,
+    pub(crate) code: u32,
+    pub(crate) flags: u32,
+    pub(crate) from: Party,
+    /// The sender's.
+    pub(crate) priority: Priority,
+    pub(crate) kind: Kind,
+}
+
+#[derive(Default)]
+pub(crate) struct Buffer {
+    pub(crate) header: Header,
+    pub(crate) layout: Layout,
+    pub(crate) items: Vec<Item>,
+    pub(crate) stage: Stage,
+    /// The node that is called, which the buffer holds strongly.
+    pub(crate) node: Option<NodeId>,
+    /// The record of a synchronous call, until it is delivered.
+    pub(crate) call: Option<IncomingId>,
+    /// As a `kuid_t`.
+    pub(crate) sender_euid: u32,
+    pub(crate) has_files: bool,
+    /// It was handed to a thread, which has been given the priority to handle it at.
+    pub(crate) has_lent_priority: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Stage {
+    /// Someone is filling, delivering or freeing it, perhaps without the lock. Others keep off.
+    #[default]
+    Owned,
+    Queued(WorkId),
+    /// Userspace may free it.
+    Delivered,
+}
+
+/// Something that an object in the message stands for.
+pub(crate) enum Item {
+    Node(NodeId, Strength),
+    Handle(u32, Strength),
+    /// A file whose fd is to be stored at `at`. It is gone once it is installed or given up.
+    File {
+        file: Option<ARef<File>>,
+        at: u32,
+        in_array: bool,
+    },
+    /// An installed fd of an array, which is closed with the buffer.
+    Fd(u32),
+}
+
+impl Buffer {
+    /// Fires one of the tracepoints that describe a buffer.
+    #[inline(always)]
+    pub(crate) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
+        let Layout { data, offsets, .. } = self.layout;
+        event(self.header.id, data as usize, offsets as usize, self.layout.extra());
+    }
+}
+
+impl Locked<'_> {
+    /// Takes a message out of its queue, and makes it the caller's.
+    #[inline]
+    pub(crate) fn dequeue_message(&mut self, id: BufferId) {
+        if let Stage::Queued(work) = mem::take(&mut self.buffers[id].stage) {
+            self.works.destroy(work);
+        }
+    }
+
+    /// Gives up a message that was accepted but is not delivered. Drops the lock.
+    #[cold]
+    pub(crate) fn discard(&mut self, id: BufferId, cause: Cause) {
+        self.dequeue_message(id);
+        self.one_less_outstanding();
+        self.buffers[id].trace(trace::binder_transaction_failed_buffer_release);
+        let call = self.buffers[id].call.take();
+        self.free_buffer(id, None);
+        if let Some(call) = call {
+            self.abandon_call(call, cause);
+        }
+    }
+
+    /// Frees a buffer that is in no queue. With `closer`, its arrays' fds are closed too. Drops the
+    /// lock if the message has objects or is to be wiped.
+    #[inline]
+    pub(crate) fn free_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
+        let buffer = &self.buffers[id];
+        let needs_more = buffer.items.capacity() != 0 || buffer.header.flags & tf::CLEAR_BUF != 0;
+        if let Some(node) = buffer.node {
+            if self.nodes[node].oneway == Some(id) {
+                self.let_next_oneway_through(node);
+            }
+            self.release_node(node, Holder::Buffer(Strength::Strong));
+        }
+        if needs_more {
+            self.empty_buffer(id, closer);
+        }
+        self.buffers.free(id);
+    }
+
+    fn let_next_oneway_through(&mut self, node: NodeId) {
+        let next = self.works.front(self.nodes[node].backlog);
+        self.nodes[node].oneway = next.and_then(|work| self.works[work].message());
+        if let Some(work) = next {
+            self.queue_for_process(work);
+        }
+    }
+
+    /// Drops the lock.
+    #[inline(never)]
+    fn empty_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
+        let buffer = &mut self.buffers[id];
+        (buffer.stage, buffer.node) = (Stage::Owned, None);
+        let items = mem::take(&mut buffer.items);
+        let must_wipe = buffer.header.flags & tf::CLEAR_BUF != 0;
+        for item in items.iter() {
+            match (item, closer) {
+                (&Item::Node(node, strength), _) => self.release_node(node, Holder::Buffer(strength)),
+                (&Item::Handle(number, strength), _) => self.release_handle(number, strength),
+                (&Item::Fd(fd), Some(ioctl)) => self.unlocked(|| ioctl.close_fd(fd)),
+                (Item::Fd(_) | Item::File { .. }, _) => {}
+            }
+            self.pace();
+        }
+        let (pages, span) = (&self.process.pages, self.buffers.span(id));
+        self.unlocked(|| {
+            drop(items);
+            if must_wipe {
+                pages.access().zero(span);
+            }
+        });
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The processes that have opened one device, and their manager.
+
+use kernel::{
+    new_spinlock,
+    prelude::*,
+    sync::{Arc, SpinLock},
+    task::Kuid,
+};
+
+use crate::{
+    defs::{FlatObject, Pid},
+    driver::Driver,
+    names::{Escaped, ShortName},
+    node::NodeAddress,
+    process::Process,
+    sys::{heap, security},
+};
+
+#[pin_data]
+pub(crate) struct Context {
+    pub(crate) driver: Arc<Driver>,
+    pub(crate) serial: u64,
+    name: KVec<u8>,
+    /// For records, which outlive the context.
+    pub(crate) short_name: ShortName<32>,
+    /// The one lock that is taken inside a process's.
+    #[pin]
+    manager: SpinLock<Manager>,
+}
+
+#[derive(Default)]
+struct Manager {
+    node: Option<NodeAddress>,
+    /// Every manager must have the euid of the first.
+    euid: Option<Kuid>,
+}
+
+impl Context {
+    pub(crate) fn new(driver: &Arc<Driver>, name: &[u8]) -> Result<Arc<Self>> {
+        let mut owned_name = KVec::new();
+        owned_name.extend_from_slice(name, heap::flags())?;
+        let context = pin_init!(Self {
+            driver: driver.clone(),
+            serial: driver.new_serial(),
+            name: owned_name,
+            short_name: ShortName::new(name),
+            manager <- new_spinlock!(Manager::default(), "binder::manager"),
+        });
+        Arc::pin_init(context, heap::flags())
+    }
+
+    pub(crate) fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    pub(crate) fn escaped_name(&self) -> Escaped<'_> {
+        Escaped(&self.name)
+    }
+
+    pub(crate) fn processes(&self) -> impl Iterator<Item = Arc<Process>> + '_ {
+        let processes = self.driver.processes_from((self.serial, 0));
+        processes.take_while(|process| process.key.0 == self.serial)
+    }
+
+    /// Empty if no process with this pid has the device open.
+    pub(crate) fn name_of(&self, pid: Pid) -> ShortName<16> {
+        let process = self.processes().find(|process| process.pid == pid);
+        process.map(|process| process.name()).unwrap_or_default()
+    }
+
+    /// The node that handle 0 names.
+    pub(crate) fn manager(&self) -> Option<NodeAddress> {
+        self.manager.lock().node.clone()
+    }
+
+    pub(crate) fn is_manager(&self, process: &Arc<Process>) -> bool {
+        self.manager.lock().is(process)
+    }
+
+    /// `BINDER_SET_CONTEXT_MGR`.
+    pub(crate) fn appoint(&self, process: &Arc<Process>, object: &FlatObject) -> Result {
+        if self.manager.lock().node.is_some() {
+            return Err(EBUSY);
+        }
+        security::binder_set_context_mgr(&process.credentials)?;
+
+        let mut process = process.lock();
+        process.make_room_for_node()?;
+        let mut manager = self.manager.lock();
+        if manager.node.is_some() {
+            return Err(EBUSY);
+        }
+        let euid = Kuid::current_euid();
+        if *manager.euid.get_or_insert(euid) != euid {
+            user_error!("only the user of the first context manager can be the next");
+            return Err(EPERM);
+        }
+        let node = process.find_or_add_node(object)?;
+        process.nodes[node].counts.make_manager();
+        manager.node = Some(process.address_of(node));
+        Ok(())
+    }
+
+    pub(crate) fn resign(&self, process: &Arc<Process>) {
+        let mut manager = self.manager.lock();
+        if manager.is(process) {
+            // The caller has another reference to the process, so this frees nothing.
+            manager.node = None;
+        }
+    }
+}
+
+impl Manager {
+    fn is(&self, process: &Arc<Process>) -> bool {
+        self.node.as_ref().is_some_and(|node| node.is_in(process))
+    }
+}

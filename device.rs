@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A binder device, and the file operations of one that is open.
+
+use core::ops::Range;
+
+use kernel::{
+    fs::File,
+    mm::Mm,
+    prelude::*,
+    sync::{aref::ARef, Arc},
+};
+
+use crate::{
+    binderfs::{self, Binderfs},
+    context::Context,
+    defs::ioctl,
+    driver::Driver,
+    inspect::{Listing, Logs},
+    limits, log,
+    process::Process,
+    sys::{
+        self, debugfs,
+        file::{Ioctl, OpenFile},
+        fs,
+        pages::SharedPages,
+        task,
+        text::CName,
+        trace,
+        wait::Pollers,
+    },
+    thread::Current,
+};
+
+mod abi;
+mod ioctls;
+
+/// What every device is connected to.
+#[derive(Clone)]
+pub(crate) struct Hub {
+    pub(crate) driver: Arc<Driver>,
+    logs: Arc<Logs<debugfs::Dir>>,
+}
+
+impl Hub {
+    pub(crate) fn new() -> Result<Self> {
+        let driver = Driver::new()?;
+        let logs = Logs::new(&driver, &debugfs::Dir::new(&CName::new(b"binder"))?)?;
+        Ok(Self { driver, logs })
+    }
+}
+
+pub(crate) struct Device {
+    context: Arc<Context>,
+    logs: Arc<Logs<debugfs::Dir>>,
+    /// What a device in binderfs has besides.
+    mounted: Option<binderfs::Mounted>,
+}
+
+impl Device {
+    pub(crate) fn new(hub: &Hub, name: &[u8], mounted: Option<binderfs::Mounted>) -> Result<Self> {
+        Ok(Self {
+            context: Context::new(&hub.driver, name)?,
+            logs: hub.logs.clone(),
+            mounted,
+        })
+    }
+}
+
+pub(crate) struct BinderFile {
+    process: Arc<Process>,
+    /// The opener's address space, which is the only one that may map the file.
+    memory: Option<ARef<Mm>>,
+    _in_debugfs: Listing<debugfs::Dir>,
+    _in_binderfs: Option<Listing<fs::Dir<Binderfs>>>,
+}
+
+impl OpenFile for BinderFile {
+    type Device = Device;
+
+    const MAPPING_BYTES: usize = limits::MAPPING_BYTES;
+
+    fn open(device: &Device, file: &File) -> Result<Self> {
+        let pid = task::tgid(current!());
+        let mount_logs = device.mounted.as_ref().and_then(|mounted| mounted.logs.as_ref());
+        Ok(Self {
+            memory: current!().mm().map(|memory| ARef::from(&**memory)),
+            _in_debugfs: Listing::new(&device.logs, pid)?,
+            _in_binderfs: mount_logs.map(|logs| Listing::new(logs, pid)).transpose()?,
+            // Last, because from now on it needs the release that only dropping `Self` gives it.
+            process: Process::open(&device.context, file.cred())?,
+        })
+    }
+
+    fn pages(&self) -> &SharedPages {
+        &self.process.pages
+    }
+
+    fn pollers(&self) -> &Pollers {
+        &self.process.pollers
+    }
+
+    #[inline(always)]
+    fn ioctl(&self, ioctl: &Ioctl<'_>, command: u32, argument: u64) -> Result {
+        trace::binder_ioctl(command, argument as usize);
+        let result = self.wait_while_stopped().and_then(|()| {
+            let result = match command {
+                ioctl::WRITE_READ => ioctls::write_read(&self.process, ioctl, argument),
+                _ => ioctls::other(&self.process, command, argument),
+            };
+            // The ioctl has happened, so a signal must not restart it.
+            let _interrupted = self.wait_while_stopped();
+            result
+        });
+        trace::binder_ioctl_done(sys::errno(result));
+        result
+    }
+
+    fn poll(&self) -> Result<bool> {
+        Current::enter(&self.process).map(Current::poll)
+    }
+
+    fn flush(&self) {
+        self.process.lock().flush();
+    }
+
+    fn may_map(&self) -> bool {
+        let own = current!().mm().map(|memory| memory.as_raw());
+        task::are_in_one_group(current!(), &self.process.task)
+            && own == self.memory.as_ref().map(|memory| memory.as_raw())
+    }
+
+    fn mapped(&self, addresses: Range<usize>) {
+        self.process.mapped(addresses);
+    }
+
+    fn unmapped(&self) {
+        self.process.unmapped();
+    }
+}
+
+impl BinderFile {
+    #[inline(always)]
+    fn wait_while_stopped(&self) -> Result {
+        if log::is_stopped() {
+            return self.process.context.driver.wait_while_stopped();
+        }
+        Ok(())
+    }
+}
+
+impl Drop for BinderFile {
+    fn drop(&mut self) {
+        self.process.release();
+    }
+}

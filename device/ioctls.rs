@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls of a binder device.
+
+use core::mem;
+
+use kernel::{prelude::*, sync::Arc};
+
+use crate::{
+    defs::{ioctl, Fields, FlatObject, Pid, Strength, PROTOCOL_VERSION},
+    process::Process,
+    sys::{self, file::Ioctl, trace, user},
+    thread::{Commands, Current, Returns},
+};
+
+#[inline(always)]
+fn fetch<const N: usize>(address: u64) -> Result<Fields<N>> {
+    user::read(address).map(Fields)
+}
+
+/// `BINDER_WRITE_READ`. Userspace's memory is only touched before and after the lock is held.
+#[inline(always)]
+pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u64) -> Result {
+    let fields = fetch::<48>(argument).or_else(|error| {
+        Current::enter(process)?.leave();
+        Err(error)
+    })?;
+    let (write_size, read_size) = (fields.u64::<0>(), fields.u64::<24>());
+    let mut commands = Commands::new(fields.u64::<16>(), write_size, fields.u64::<8>());
+    let mut returns = Returns::new(fields.u64::<40>(), read_size, fields.u64::<32>());
+    if !commands.are_done() {
+        commands.fetch();
+    }
+    let can_read = returns.is_usable();
+
+    let mut current = Current::enter(process)?;
+    let mut result = Ok(());
+    if write_size != 0 {
+        result = current.write(&mut commands, ioctl);
+        trace::binder_write_done(sys::errno(result));
+    }
+    if result.is_err() {
+        current.leave();
+        returns.consumed = 0;
+    } else if read_size == 0 {
+        current.leave();
+    } else if can_read {
+        result = current.read(&mut returns, ioctl.may_block());
+        trace::binder_read_done(sys::errno(result));
+    } else {
+        current.leave();
+        result = Err(EFAULT);
+    }
+
+    let fields = fields.with_u64::<8>(commands.consumed).with_u64::<32>(returns.consumed);
+    user::write(argument, &fields.0).and(result)
+}
+
+#[inline(never)]
+pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Result {
+    let mut current = Current::enter(process)?;
+    match command {
+        ioctl::THREAD_EXIT => {
+            current.exit();
+            return Ok(());
+        }
+        ioctl::GET_EXTENDED_ERROR => {
+            let error = mem::take(&mut current.thread().extended_error);
+            current.leave();
+            return user::write(argument, &error.encode().0);
+        }
+        _ => current.leave(),
+    }
+
+    // The three oldest ioctls answer a bad address with `EINVAL`.
+    let invalid = |_| EINVAL;
+    match command {
+        ioctl::VERSION => user::write(argument, &PROTOCOL_VERSION.to_ne_bytes()).map_err(invalid)?,
+        ioctl::SET_MAX_THREADS => {
+            let max = fetch::<4>(argument).map_err(invalid)?.u32::<0>();
+            process.lock().pool.max = max;
+        }
+        ioctl::SET_CONTEXT_MGR => process.context.appoint(process, &FlatObject(Fields::ZERO))?,
+        ioctl::SET_CONTEXT_MGR_EXT => {
+            process.context.appoint(process, &FlatObject(fetch(argument).map_err(invalid)?))?;
+        }
+        ioctl::ENABLE_ONEWAY_SPAM_DETECTION => {
+            let is_wanted = fetch::<4>(argument)?.u32::<0>() != 0;
+            process.lock().wants_spam_warnings = is_wanted;
+        }
+        ioctl::GET_NODE_DEBUG_INFO => user::write(argument, &next_node(process, fetch(argument)?).0)?,
+        ioctl::GET_NODE_INFO_FOR_REF => user::write(argument, &node_counts(process, fetch(argument)?)?.0)?,
+        ioctl::FREEZE => freeze(process, fetch(argument)?)?,
+        ioctl::GET_FROZEN_INFO => user::write(argument, &frozen_info(process, fetch(argument)?)?.0)?,
+        _ => return Err(EINVAL),
+    }
+    Ok(())
+}
+
+/// Takes and returns a `struct binder_node_debug_info`.
+fn next_node(process: &Arc<Process>, info: Fields<24>) -> Fields<24> {
+    let process = process.lock();
+    let after = info.u64::<0>().checked_add(1);
+    let Some(id) = after.and_then(|ptr| process.nodes.first_from(ptr)) else {
+        return Fields::ZERO;
+    };
+    let node = &process.nodes[id];
+    Fields::ZERO
+        .with_u64::<0>(process.nodes.key(id))
+        .with_u64::<8>(node.cookie)
+        .with_u32::<16>(node.counts.owner_is_told(Strength::Strong).into())
+        .with_u32::<20>(node.counts.owner_is_told(Strength::Weak).into())
+}
+
+/// Takes and returns a `struct binder_node_info_for_ref`.
+fn node_counts(process: &Arc<Process>, info: Fields<24>) -> Result<Fields<24>> {
+    if info.with_u32::<0>(0).0 != [0; 24] {
+        user_error!("asked for a node's counts, but did not clear the fields for them");
+        return Err(EINVAL);
+    }
+    if !process.context.is_manager(process) {
+        return Err(EPERM);
+    }
+    let address = process.lock().node_behind(info.u32::<0>(), Strength::Strong);
+    let address = address.ok_or(EINVAL)?;
+    let owner = address.owner.lock();
+    let counts = owner.nodes[owner.find_node(&address, Strength::Weak).ok_or(EINVAL)?].counts;
+    let strong = counts.strong_handles.saturating_add(counts.local(Strength::Strong));
+    Ok(info.with_u32::<4>(strong).with_u32::<8>(counts.local(Strength::Weak)))
+}
+
+/// Visits each open, of any device, by the process that the caller's pid namespace knows as `pid`.
+fn for_each_open_of(
+    caller: &Process,
+    pid: u32,
+    mut visit: impl FnMut(&Arc<Process>) -> Result,
+) -> Result {
+    // A process that the caller cannot see has the pid 0 there.
+    let is_meant = |process: &Arc<Process>| {
+        pid != 0 && !process.is_dead() && process.task.tgid_nr_ns(None) == pid as Pid
+    };
+    let mut result = Err(EINVAL);
+    for process in caller.context.driver.processes().filter(is_meant) {
+        result = Ok(visit(&process)?);
+    }
+    result
+}
+
+/// Takes a `struct binder_freeze_info`.
+fn freeze(caller: &Process, info: Fields<12>) -> Result {
+    for_each_open_of(caller, info.u32::<0>(), |process| {
+        if info.u32::<4>() != 0 {
+            return process.freeze(info.u32::<8>());
+        }
+        process.thaw();
+        Ok(())
+    })
+}
+
+/// Takes and returns a `struct binder_frozen_status_info`.
+fn frozen_info(caller: &Process, info: Fields<12>) -> Result<Fields<12>> {
+    let (mut calls, mut oneway) = (0, 0);
+    for_each_open_of(caller, info.u32::<0>(), |process| {
+        let process = process.lock();
+        calls |= u32::from(process.freezer.got_call) | (u32::from(process.has_calls_in_flight()) << 1);
+        oneway |= u32::from(process.freezer.got_oneway);
+        Ok(())
+    })?;
+    Ok(info.with_u32::<4>(calls).with_u32::<8>(oneway))
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why something was refused: in the codes that userspace gets, and in words.
+
+use core::fmt;
+
+use kernel::prelude::*;
+
+use crate::{
+    allocator::NoSpace,
+    defs::{br, ExtendedError},
+    limits::Limit,
+    payload::{Fault, Flaw},
+    sys::{self, heap::NoMemory},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Cause {
+    /// The sender has no such handle, or only a weak one.
+    BadTarget,
+    /// The call is to handle 0, in the manager's own thread group.
+    OwnProcess,
+    NoManager,
+    /// The receiver was dead from the start.
+    Dead,
+    /// The receiver, or the one thread that could have taken it, went while it was on its way.
+    Died,
+    NoMapping,
+    Frozen,
+    Security(Hook),
+    /// The sender's security context could not be had. Holds the errno.
+    Label(i16),
+    Protocol(Misuse),
+    Malformed(Flaw),
+    NoSpace(NoSpace),
+    NoMemory,
+    Limit(Limit),
+    /// The receiver has no free fd, or could not be told of the message.
+    ReceiverFds,
+    ReceiverBuffer,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Hook {
+    Call,
+    TransferBinder,
+    TransferFile,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Misuse {
+    ReplyWithoutCall,
+    CallWhileWaiting,
+    CallWithUnreadMessage,
+}
+
+/// A cause, and the number of the object that it concerns.
+pub(crate) type Failure = Fault<Cause>;
+
+impl Cause {
+    pub(crate) fn return_code(self) -> u32 {
+        match self {
+            Self::NoManager | Self::Dead | Self::Died | Self::NoMapping => br::DEAD_REPLY,
+            Self::Frozen => br::FROZEN_REPLY,
+            _ => br::FAILED_REPLY,
+        }
+    }
+
+    /// For the extended error: negative, or 0 where the return code says it all.
+    pub(crate) fn errno(self) -> i32 {
+        use Flaw::{BadFd, FdsNotAccepted, MisplacedObject, UnreadableData, UnreadableOffsets};
+
+        let error = match self {
+            Self::Died | Self::Frozen => return 0,
+            Self::Label(errno) => return errno.into(),
+            Self::NoMapping => ESRCH,
+            Self::Security(_) | Self::Malformed(FdsNotAccepted) => EPERM,
+            Self::Protocol(_) => sys::eproto(),
+            Self::Malformed(MisplacedObject | UnreadableData | UnreadableOffsets) => EFAULT,
+            Self::Malformed(BadFd) => EBADF,
+            Self::BadTarget | Self::OwnProcess | Self::NoManager | Self::Dead => EINVAL,
+            Self::Malformed(_) => EINVAL,
+            Self::NoMemory | Self::NoSpace(NoSpace::NoMemory) => ENOMEM,
+            Self::NoSpace(_) => ENOSPC,
+            Self::Limit(_) => sys::edquot(),
+            Self::ReceiverFds => EMFILE,
+            Self::ReceiverBuffer => EFAULT,
+        };
+        error.to_errno()
+    }
+
+    pub(crate) fn extended_error(self, id: u32) -> ExtendedError {
+        ExtendedError { id, code: self.return_code(), errno: self.errno() }
+    }
+
+    /// Whether a correct sender could not have caused it.
+    pub(crate) fn is_senders_fault(self) -> bool {
+        matches!(self, Self::BadTarget | Self::OwnProcess | Self::Protocol(_) | Self::Malformed(_))
+    }
+}
+
+/// The fields of a record in `failures`.
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (cause, detail) = match *self {
+            Self::Malformed(flaw) => return write!(f, "cause=malformed detail={flaw}"),
+            Self::Limit(limit) => return write!(f, "cause=limit detail={limit} limit={}", limit.value()),
+            Self::BadTarget => ("bad-target", "no-strong-handle"),
+            Self::OwnProcess => ("bad-target", "own-process"),
+            Self::NoManager => ("dead", "no-context-manager"),
+            Self::Dead => ("dead", "already-dead"),
+            Self::Died => ("dead", "died-meanwhile"),
+            Self::NoMapping => ("dead", "no-mapping"),
+            Self::Frozen => ("frozen", "receiver-is-frozen"),
+            Self::Security(Hook::Call) => ("security", "call"),
+            Self::Security(Hook::TransferBinder) => ("security", "transfer-binder"),
+            Self::Security(Hook::TransferFile) => ("security", "transfer-file"),
+            Self::Label(_) => ("security", "no-security-context"),
+            Self::Protocol(Misuse::ReplyWithoutCall) => ("protocol", "reply-without-call"),
+            Self::Protocol(Misuse::CallWhileWaiting) => ("protocol", "call-while-waiting"),
+            Self::Protocol(Misuse::CallWithUnreadMessage) => ("protocol", "call-with-unread-message"),
+            Self::NoSpace(NoSpace::LargerThanMapping) => ("too-large", "larger-than-mapping"),
+            Self::NoSpace(NoSpace::MappingFull) => ("mapping-full", "no-gap-large-enough"),
+            Self::NoSpace(NoSpace::OnewayFull) => ("oneway-full", "half-of-mapping"),
+            Self::NoSpace(NoSpace::OnewayShare) => ("oneway-share", "senders-share"),
+            Self::NoMemory | Self::NoSpace(NoSpace::NoMemory) => ("no-memory", "allocation-failed"),
+            Self::ReceiverFds => ("receiver", "no-free-fd"),
+            Self::ReceiverBuffer => ("receiver", "bad-read-buffer"),
+        };
+        write!(f, "cause={cause} detail={detail}")
+    }
+}
+
+impl From<Flaw> for Cause {
+    fn from(flaw: Flaw) -> Self {
+        Self::Malformed(flaw)
+    }
+}
+
+impl From<Limit> for Cause {
+    fn from(limit: Limit) -> Self {
+        Self::Limit(limit)
+    }
+}
+
+impl From<NoMemory> for Cause {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl From<Cause> for Failure {
+    fn from(error: Cause) -> Self {
+        Self { error, object: None }
+    }
+}
+
+/// For what is not a transaction, and so leaves no record: a limit is named in the kernel log.
+impl From<Cause> for Error {
+    fn from(cause: Cause) -> Self {
+        if let Cause::Limit(limit) = cause {
+            user_error!("has reached its limit of {} {limit}", limit.value());
+        }
+        match cause.errno() {
+            0 => ESRCH,
+            errno => Error::from_errno(errno),
+        }
+    }
+}

@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `state`, `transactions` and `proc/<pid>`, in the formats that Android's tools parse.
+
+use core::fmt::{self, Write};
+
+use kernel::sync::Arc;
+
+use super::holders::Holders;
+use crate::{
+    buffer::{BufferId, Header, Kind, Stage},
+    death::Death,
+    defs::{br, Pid, Strength},
+    driver::Driver,
+    handle::HandleId,
+    node::NodeId,
+    notice::{Event, NoticeState},
+    priority::Priority,
+    process::{Locked, Process, State},
+    sys::{
+        self,
+        heap::{NoMemory, Vec},
+        text::{Hashed, Out},
+    },
+    table::Queue,
+    thread::{Frame, Party, ThreadId},
+    work::Work,
+};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Style {
+    /// Shows all there is, and not only what takes part in a transaction.
+    pub(super) is_full: bool,
+    /// Hides the addresses that nodes have in their owners.
+    pub(super) is_hashed: bool,
+}
+
+pub(super) fn show_all(driver: &Driver, style: Style, out: &mut Out<'_>) -> fmt::Result {
+    writeln!(out, "binder {}:", if style.is_full { "state" } else { "transactions" })?;
+    let mut printer = Printer::new(driver, style, out)?;
+    if style.is_full {
+        printer.heading = Some(Heading::DeadNodes);
+        for process in driver.processes().filter(|process| process.is_dead()) {
+            printer.nodes(&process)?;
+        }
+    }
+    let mut processes = driver.processes().filter(|process| !process.is_dead());
+    processes.try_for_each(|process| printer.process(&process))
+}
+
+pub(super) fn show_one(driver: &Driver, pid: Pid, out: &mut Out<'_>) -> fmt::Result {
+    let mut printer = Printer::new(driver, Style { is_full: true, is_hashed: false }, out)?;
+    for process in driver.processes().filter(|process| process.pid == pid && !process.is_dead()) {
+        printer.heading = None;
+        writeln!(printer, "binder proc state:")?;
+        printer.process(&process)?;
+    }
+    Ok(())
+}
+
+/// The two lines that start the part of a process, here and in `stats`.
+pub(super) fn show_heading(process: &Process, out: &mut Out<'_>) -> fmt::Result {
+    writeln!(out, "proc {}\ncontext {}", process.pid, process.context.escaped_name())
+}
+
+enum Heading {
+    DeadNodes,
+    Process(Arc<Process>),
+}
+
+struct Printer<'a, 'b> {
+    out: &'a mut Out<'b>,
+    style: Style,
+    holders: Holders,
+    /// Printed before the next line, if there is one.
+    heading: Option<Heading>,
+}
+
+impl Write for Printer<'_, '_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        // The reader has another reference to the process, so this may run under its lock.
+        match self.heading.take() {
+            Some(Heading::DeadNodes) => self.out.write_str("dead nodes:\n")?,
+            Some(Heading::Process(process)) => show_heading(&process, self.out)?,
+            None => {}
+        }
+        self.out.write_str(text)
+    }
+}
+
+impl<'a, 'b> Printer<'a, 'b> {
+    fn new(driver: &Driver, style: Style, out: &'a mut Out<'b>) -> Result<Self, NoMemory> {
+        let holders = Holders::gather(driver)?;
+        Ok(Self { out, style, holders, heading: None })
+    }
+
+    fn process(&mut self, process: &Arc<Process>) -> fmt::Result {
+        self.heading = Some(Heading::Process(process.clone()));
+        if self.style.is_full {
+            self.write_str("")?;
+        }
+        process.lock().try_for_each(
+            |state, last| state.threads.after(last),
+            |process, thread| self.thread(process, thread),
+        )?;
+        self.nodes(process)?;
+
+        let mut process = process.lock();
+        if self.style.is_full {
+            process.try_for_each(
+                |state, last| state.handles.after(last),
+                |process, handle| self.handle(process, handle),
+            )?;
+        }
+        process.try_for_each(
+            |state, last| state.buffers.after(last),
+            |process, buffer| self.buffer(process, buffer),
+        )?;
+        let todo = process.todo;
+        self.queue(&mut process, todo, ("  ", "pending transaction"), 0)?;
+        for (event, name) in [(Event::Death, "dead"), (Event::Freeze, "freeze")] {
+            let first = process.notices.first_from((Some(event), 0));
+            if first.is_some_and(|notice| process.notices.key(notice).0 == Some(event)) {
+                writeln!(self, "  has delivered {name} binder")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn thread(&mut self, process: &mut Locked<'_>, id: ThreadId) -> fmt::Result {
+        let thread = &process.threads[id];
+        let (tid, todo, mut frame) = (thread.tid, thread.todo, thread.top);
+        let is_busy = frame.is_some() || process.works.front(todo).is_some();
+        if !self.style.is_full && !is_busy {
+            return Ok(());
+        }
+        let (looper, must_return) = (thread.looper.bits(thread.is_sleeping), u8::from(thread.must_return));
+        writeln!(self, "  thread {tid}: l {looper:02x} need_return {must_return} tr 0")?;
+        while let Some(top) = frame {
+            frame = match top {
+                Frame::Outgoing(call) => {
+                    let call = &process.outgoing[call];
+                    let to = Party { pid: call.to, tid: self.holders.of(&call.header) };
+                    self.write_str("    outgoing transaction")?;
+                    self.transaction(&call.header, to)?;
+                    writeln!(self)?;
+                    call.below.map(Frame::Incoming)
+                }
+                Frame::Incoming(call) => {
+                    let call = &process.incoming[call];
+                    self.write_str("    incoming transaction")?;
+                    self.received(process, &call.header, call.buffer, tid)?;
+                    call.below.map(Frame::Outgoing)
+                }
+            };
+        }
+        self.queue(process, todo, ("    ", "pending transaction"), tid)
+    }
+
+    /// The zeroes stand where the C driver has an address.
+    fn transaction(&mut self, header: &Header, to: Party) -> fmt::Result {
+        let Header { id, from, code, flags, priority, kind, sent_at } = *header;
+        let nice = if priority.is_real_time() { 0 } else { priority.level() };
+        let [is_oneway, is_reply] = [Kind::Oneway, Kind::Reply].map(|one| u8::from(kind == one));
+        let age = sys::now().saturating_sub(sent_at) / 1_000_000;
+        write!(self, " {id}: 0000000000000000 from {from} to {to} code {code:x} flags {flags:x} ")?;
+        write!(self, "pri {nice} a{is_oneway} r{is_reply} elapsed {age}ms")
+    }
+
+    fn received(&mut self, process: &Locked<'_>, header: &Header, id: BufferId, tid: Pid) -> fmt::Result {
+        self.transaction(header, Party { pid: process.process.pid, tid })?;
+        let Some(buffer) = process.buffers.get(id).filter(|buffer| buffer.header.id == header.id) else {
+            return writeln!(self, " buffer free");
+        };
+        if let Some(node) = buffer.node {
+            write!(self, " node {}", process.nodes[node].id)?;
+        }
+        let (layout, offset) = (buffer.layout, process.buffers.span(id).start);
+        writeln!(self, " size {}:{} offset {offset:x}", layout.data, layout.offsets)
+    }
+
+    fn queue(
+        &mut self,
+        process: &mut Locked<'_>,
+        queue: Queue<Work>,
+        (indent, message_title): (&str, &str),
+        tid: Pid,
+    ) -> fmt::Result {
+        process.walk(queue, |process, work| {
+            self.write_str(indent)?;
+            match work {
+                Work::Message(buffer) => {
+                    self.write_str(message_title)?;
+                    self.received(process, &process.buffers[buffer].header, buffer, tid)
+                }
+                Work::Node(node) => {
+                    write!(self, "node work {}: ", process.nodes[node].id)?;
+                    self.pointers(process, node)?;
+                    writeln!(self)
+                }
+                Work::Failure(code) | Work::SendError(code) => writeln!(self, "transaction error: {code}"),
+                Work::CommandError(_) => writeln!(self, "transaction error: {}", br::ERROR),
+                Work::Notice(notice) => writeln!(self, "has {}", describe(process.notices[notice].state)),
+                Work::Completion(_) | Work::Idle(_) | Work::Nothing => writeln!(self, "transaction complete"),
+            }
+        })
+    }
+
+    fn pointers(&mut self, state: &State, node: NodeId) -> fmt::Result {
+        let (ptr, cookie) = (state.nodes.key(node), state.nodes[node].cookie);
+        if self.style.is_hashed {
+            write!(self, "u{} c{}", Hashed(ptr), Hashed(cookie))
+        } else {
+            write!(self, "u{ptr:016x} c{cookie:016x}")
+        }
+    }
+
+    fn nodes(&mut self, process: &Arc<Process>) -> fmt::Result {
+        if process.lock().nodes.is_empty() {
+            return Ok(());
+        }
+        let users = users_of(process)?;
+        let mut process = process.lock();
+        process.try_for_each(
+            |state, last| state.nodes.after(last),
+            |process, node| {
+                if self.style.is_full || process.nodes[node].oneway.is_some() {
+                    self.node(process, node, &users)?;
+                }
+                Ok(())
+            },
+        )
+    }
+
+    fn node(&mut self, process: &mut Locked<'_>, id: NodeId, users: &[(u64, Pid)]) -> fmt::Result {
+        let (node, ptr) = (&process.nodes[id], process.nodes.key(id));
+        let (counts, strengths) = (&node.counts, [Strength::Strong, Strength::Weak]);
+        let [hs, hw] = strengths.map(|strength| u8::from(counts.owner_is_told(strength)));
+        let [ls, lw] = strengths.map(|strength| counts.local(strength));
+        write!(self, "  node {}: ", node.id)?;
+        self.pointers(process, id)?;
+        write!(self, " pri {} hs {hs} hw {hw} ls {ls} lw {lw} ", Priority::floor(node.flags))?;
+        write!(self, "is {} iw {} tr 1", counts.strong_handles, counts.handles)?;
+        let users = users.iter().skip(users.partition_point(|user| user.0 < ptr));
+        for (place, (_, pid)) in users.take_while(|user| user.0 == ptr).enumerate() {
+            write!(self, "{} {pid}", if place == 0 { " proc" } else { "" })?;
+        }
+        writeln!(self)?;
+        let backlog = node.backlog;
+        self.queue(process, backlog, ("    ", "pending async transaction"), 0)
+    }
+
+    /// Where the C driver has the address of a death notice, this has 1.
+    fn handle(&mut self, state: &State, id: HandleId) -> fmt::Result {
+        let handle = &state.handles[id];
+        let Some(node) = handle.address() else {
+            return Ok(());
+        };
+        let dead = if node.owner.is_dead() { "dead " } else { "" };
+        write!(self, "  ref {}: desc {} {dead}node {} ", handle.id, id.index(), node.id)?;
+        let has_notice = u8::from(handle.death.is_some());
+        writeln!(self, "s {} w {} d {has_notice:016}", handle.strong, handle.weak)
+    }
+
+    fn buffer(&mut self, state: &State, id: BufferId) -> fmt::Result {
+        let (buffer, offset) = (&state.buffers[id], state.buffers.span(id).start);
+        let (header, layout) = (&buffer.header, &buffer.layout);
+        let is_active = buffer.stage != Stage::Delivered || self.holders.of(header) != 0;
+        write!(self, "  buffer {}: {offset:x} size {}:{}:", header.id, layout.data, layout.offsets)?;
+        writeln!(self, "{} {}", layout.extra(), if is_active { "active" } else { "delivered" })
+    }
+}
+
+fn describe(notice: NoticeState) -> &'static str {
+    match notice {
+        NoticeState::Death(Death::Cleared) => "cleared death notification",
+        NoticeState::Death(Death::Fired { cleared: true }) => "cleared dead binder",
+        NoticeState::Death(_) => "dead binder",
+        NoticeState::Freeze(freeze) if freeze.is_cleared() => "cleared freeze notification",
+        NoticeState::Freeze(_) => "frozen binder",
+    }
+}
+
+/// For each handle to a node of `owner`: the node's pointer and the pid that holds it, in order.
+fn users_of(owner: &Process) -> Result<Vec<(u64, Pid)>, NoMemory> {
+    let (mut users, mut result) = (Vec::new(), Ok(()));
+    for user in owner.context.processes() {
+        user.lock().for_each_handle_to(owner, |locked, handle| {
+            let (_, ptr) = locked.handles.key(handle);
+            result = result.and_then(|()| locked.note(&mut users, (ptr, user.pid)));
+        });
+    }
+    users.sort_unstable();
+    result.map(|()| users)
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `stats`, in the format that Android's tools parse.
+
+use core::fmt::{self, Write};
+
+use kernel::sync::Arc;
+
+use super::state::show_heading;
+use crate::{
+    counters::{add_all, Counters, KINDS},
+    defs::{bc, br},
+    driver::Driver,
+    process::{Locked, Process},
+    sys::text::Out,
+    thread::Holding,
+};
+
+/// In the order of [`crate::counters::Counted`], as is [`live_objects`].
+const KIND_NAMES: [&str; KINDS] =
+    ["proc", "thread", "node", "ref", "death", "transaction", "transaction_complete", "freeze"];
+
+pub(super) fn show(driver: &Driver, out: &mut Out<'_>) -> fmt::Result {
+    let (mut totals, mut live) = (Counters::default(), [0; KINDS]);
+    for process in driver.processes() {
+        let mut process = process.lock();
+        add_all(&mut live, &live_objects(&mut process));
+        totals.add(&process.counters);
+    }
+    totals.add(&driver.retired_counters());
+
+    writeln!(out, "binder stats:")?;
+    show_codes(&totals, "", out)?;
+    for ((name, live), total) in KIND_NAMES.iter().zip(live).zip(totals.created) {
+        if total != 0 {
+            writeln!(out, "{name}: active {live} total {}", total as i32)?;
+        }
+    }
+    let mut processes = driver.processes().filter(|process| !process.is_dead());
+    processes.try_for_each(|process| show_process(&process, out))
+}
+
+fn live_objects(process: &mut Locked<'_>) -> [u32; KINDS] {
+    let mut orphans = 0;
+    process.for_each(
+        |state, last| state.incoming.after(last),
+        |process, call| orphans += u32::from(process.incoming[call].holding == Holding::Orphaned),
+    );
+    [
+        u32::from(!process.is_released),
+        process.threads.len() as u32,
+        process.nodes.len() as u32,
+        process.handles.len() as u32,
+        process.death_notices,
+        process.outstanding + orphans,
+        process.completions,
+        process.notices.len() as u32 - process.death_notices,
+    ]
+}
+
+fn show_codes(counters: &Counters, indent: &str, out: &mut Out<'_>) -> fmt::Result {
+    let commands = bc::NAMES.iter().zip(counters.commands);
+    let mut codes = commands.chain(br::NAMES.iter().zip(counters.returns));
+    codes.try_for_each(|(name, count)| match count {
+        0 => Ok(()),
+        _ => writeln!(out, "{indent}{name}: {}", count as i32),
+    })
+}
+
+fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
+    show_heading(process, out)?;
+    let mut process = process.lock();
+    let (idle, todo, pool) = (process.idle, process.todo, process.pool);
+    writeln!(out, "  threads: {}", process.threads.len())?;
+    writeln!(out, "  requested threads: {}+{}/{}", u8::from(pool.requested), pool.started, pool.max as i32)?;
+    writeln!(out, "  ready threads {}", process.count_in(idle, |_| true))?;
+    writeln!(out, "  free async space {}", process.buffers.oneway_free())?;
+    writeln!(out, "  nodes: {}", process.nodes.len())?;
+
+    let (mut strong, mut weak) = (0u64, 0u64);
+    process.for_each(
+        |state, last| state.handles.after(last),
+        |process, handle| {
+            strong += u64::from(process.handles[handle].strong);
+            weak += u64::from(process.handles[handle].weak);
+        },
+    );
+    writeln!(out, "  refs: {} s {strong} w {weak}", process.handles.len())?;
+    writeln!(out, "  buffers: {}", process.buffers.len())?;
+    show_pages(&mut process, out)?;
+    let pending = process.count_in(todo, |work| work.message().is_some());
+    writeln!(out, "  pending transactions: {pending}")?;
+    show_codes(&process.counters, "  ", out)
+}
+
+fn show_pages(process: &mut Locked<'_>, out: &mut Out<'_>) -> fmt::Result {
+    let pages = &process.process.pages;
+    let (mut used, mut idle, mut absent) = (0, 0, 0);
+    for (bytes, is_present) in pages.survey() {
+        match is_present.then(|| process.is_idle(bytes)) {
+            Some(false) => used += 1,
+            Some(true) => idle += 1,
+            None => absent += 1,
+        }
+        process.pace();
+    }
+    writeln!(out, "  pages: {used}:{idle}:{absent}")?;
+    writeln!(out, "  pages high watermark: {}", pages.high_watermark())
+}

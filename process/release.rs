@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The end of a process.
+//!
+//! Others may still hold its nodes, be writing its buffers or be handling its calls. Each of those
+//! stays in the dead process's tables until its holder lets go, and the last one buries it.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use kernel::sync::Arc;
+
+use super::{Locked, Process};
+use crate::{buffer::Stage, failure::Cause, notice::Event};
+
+impl Process {
+    pub(crate) fn release(self: &Arc<Self>) {
+        debug!(OpenClose, "{} closed {}", self.pid, self.context.escaped_name());
+        self.context.resign(self);
+
+        let mut process = self.lock();
+        self.is_dead.store(true, Relaxed);
+        process.for_each(|state, last| state.threads.after(last), Locked::remove_thread);
+        if process.orphan_nodes() {
+            debug!(DeadNode, "{} has died, and others hold its nodes", self.pid);
+            process.unlocked(|| self.announce(Event::Death));
+        }
+        process.for_each(|state, last| state.handles.after(last), Locked::remove_handle);
+        process.for_each(|state, last| state.notices.after(last), Locked::remove_notice);
+        process.for_each(
+            |state, last| state.buffers.after(last),
+            |process, buffer| match process.buffers[buffer].stage {
+                Stage::Owned => {}
+                Stage::Queued(_) => process.discard(buffer, Cause::Died),
+                Stage::Delivered => process.free_buffer(buffer, None),
+            },
+        );
+        process.is_released = true;
+        process.unlock_and_bury();
+        self.reclaim(usize::MAX);
+    }
+}
+
+impl Locked<'_> {
+    /// Returns whether another process has a handle to any of them. Drops the lock.
+    fn orphan_nodes(&mut self) -> bool {
+        let mut is_missed = false;
+        self.for_each(
+            |state, last| state.nodes.after(last),
+            |process, node| {
+                is_missed |= process.nodes[node].counts.handles != 0;
+                process.orphan_node(node);
+            },
+        );
+        is_missed
+    }
+
+    /// For whoever has let go of something in a process that may be dead.
+    #[inline]
+    pub(crate) fn unlock_and_bury(self) {
+        if self.is_released {
+            self.bury_if_forgotten();
+        }
+    }
+
+    #[cold]
+    fn bury_if_forgotten(self) {
+        if self.nodes.is_empty() && self.buffers.is_empty() && self.outgoing.is_empty() {
+            let (process, counters) = (self.process, self.counters);
+            drop(self);
+            process.context.driver.retire(process.key, &counters);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A read buffer, which is filled under the lock and copied out without it.
+
+use kernel::prelude::*;
+
+use crate::{
+    counters::Counters,
+    defs::{br, name_of, Delivery},
+    sys::{
+        trace,
+        user::{self, Staging},
+    },
+};
+
+pub(crate) struct Returns {
+    address: u64,
+    size: u64,
+    /// All before this is in the user's buffer.
+    pub(crate) consumed: u64,
+    staged: Staging<256>,
+    noop: Noop,
+}
+
+/// The `BR_NOOP` that this read put at the start of the buffer.
+#[derive(Clone, Copy, PartialEq)]
+enum Noop {
+    Absent,
+    Present,
+    /// It has been copied out, and is to be overwritten with `BR_SPAWN_LOOPER`.
+    Outdated,
+}
+
+impl Returns {
+    #[inline(always)]
+    pub(crate) fn new(address: u64, size: u64, consumed: u64) -> Self {
+        Self {
+            address,
+            size,
+            consumed,
+            staged: Staging::new(),
+            noop: Noop::Absent,
+        }
+    }
+
+    /// Whether it is worth taking work for. A buffer that fails later on loses what it was given.
+    #[inline(always)]
+    pub(crate) fn is_usable(&self) -> bool {
+        self.consumed >= self.size || user::is_writable(self.address.wrapping_add(self.consumed))
+    }
+
+    #[inline(always)]
+    pub(super) fn begin(&mut self) {
+        if self.consumed == 0 && self.size >= 4 {
+            self.staged.push(br::NOOP.to_ne_bytes());
+            self.noop = Noop::Present;
+        }
+    }
+
+    #[inline(always)]
+    fn len(&self) -> u64 {
+        self.consumed.saturating_add(self.staged.bytes().len() as u64)
+    }
+
+    /// Whether the buffer holds nothing but a first word, which is no reason to return.
+    #[inline(always)]
+    pub(super) fn is_blank(&self) -> bool {
+        self.len() == 4
+    }
+
+    /// Whether the user's buffer has room for any one piece of work.
+    #[inline(always)]
+    pub(super) fn has_room(&self) -> bool {
+        self.size.saturating_sub(self.len()) >= Delivery::LONGEST as u64
+    }
+
+    /// Whether [`Self::flush`] must come before more work.
+    #[inline(always)]
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.staged.room() < Delivery::LONGEST
+    }
+
+    #[inline(always)]
+    pub(crate) fn code(&mut self, code: u32, counters: &mut Counters) {
+        count(code, counters);
+        self.staged.push(code.to_ne_bytes());
+    }
+
+    #[inline(always)]
+    pub(crate) fn argument<const N: usize>(&mut self, bytes: [u8; N]) {
+        self.staged.push(bytes);
+    }
+
+    #[inline(always)]
+    pub(super) fn has_noop(&self) -> bool {
+        self.noop == Noop::Present
+    }
+
+    pub(super) fn ask_for_looper(&mut self, counters: &mut Counters) {
+        count(br::SPAWN_LOOPER, counters);
+        if self.consumed == 0 {
+            self.staged.patch(br::SPAWN_LOOPER.to_ne_bytes());
+        } else {
+            self.noop = Noop::Outdated;
+        }
+    }
+
+    /// May sleep.
+    #[inline(always)]
+    pub(super) fn flush(&mut self) -> Result {
+        if self.noop == Noop::Outdated {
+            user::write(self.address, &br::SPAWN_LOOPER.to_ne_bytes())?;
+        }
+        user::write(self.address.wrapping_add(self.consumed), self.staged.bytes())?;
+        self.consumed = self.len();
+        self.staged.clear();
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn count(code: u32, counters: &mut Counters) {
+    trace::returned(code, name_of(br::NAMES, code));
+    counters.returned(code);
+}

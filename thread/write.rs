@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Running the commands in a write buffer.
+
+use kernel::prelude::*;
+
+use super::Current;
+use crate::{
+    buffer::Stage,
+    defs::{bc, name_of, Command, Fields, Undecodable},
+    notice::Event,
+    sys::{file::Ioctl, task, trace, user::Staging, wait},
+    work::Work,
+};
+
+/// A write buffer, which is fetched in batches so that the lock can be held from one command to the
+/// next.
+pub(crate) struct Commands {
+    address: u64,
+    size: u64,
+    /// All before this has been run.
+    pub(crate) consumed: u64,
+    /// Starts at `consumed` when it is fetched.
+    batch: Staging<256>,
+    /// The byte after the batch cannot be read.
+    hit_fault: bool,
+}
+
+impl Commands {
+    #[inline(always)]
+    pub(crate) fn new(address: u64, size: u64, consumed: u64) -> Self {
+        Self {
+            address,
+            size,
+            consumed,
+            batch: Staging::new(),
+            hit_fault: false,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn are_done(&self) -> bool {
+        self.consumed >= self.size
+    }
+
+    /// May sleep.
+    #[inline(always)]
+    pub(crate) fn fetch(&mut self) {
+        let next = self.address.wrapping_add(self.consumed);
+        self.hit_fault = self.batch.fill(next, self.size.saturating_sub(self.consumed));
+    }
+}
+
+impl Current<'_> {
+    /// Runs commands until they end, one is bad, or the thread has an error to read. The first
+    /// batch has been fetched. May drop the lock.
+    #[inline(always)]
+    pub(crate) fn write(&mut self, commands: &mut Commands, ioctl: &Ioctl<'_>) -> Result {
+        loop {
+            let start = commands.consumed;
+            let mut bytes = commands.batch.bytes();
+            while !self.thread().has_error {
+                let Some(code) = Fields::<4>::from_prefix(bytes).map(|code| code.u32::<0>()) else {
+                    break;
+                };
+                let arguments = bytes.get(4..).unwrap_or_default();
+                let decoded = Command::decode(code, arguments);
+                if matches!(decoded, Err(Undecodable::Short)) {
+                    break;
+                }
+                trace::command(code, name_of(bc::NAMES, code));
+                self.counters.command(code);
+                let Ok((command, length)) = decoded else {
+                    user_error!("wrote the unknown command {code:#x}");
+                    return Err(EINVAL);
+                };
+                self.run(command, ioctl)?;
+                bytes = arguments.get(length..).unwrap_or_default();
+                commands.consumed = commands.consumed.wrapping_add(4 + length as u64);
+            }
+            if commands.are_done() || self.thread().has_error {
+                return Ok(());
+            }
+            self.fetch_more(commands, commands.consumed != start)?;
+        }
+    }
+
+    /// The batch has ended before a command did. Drops the lock.
+    #[cold]
+    fn fetch_more(&mut self, commands: &mut Commands, has_advanced: bool) -> Result {
+        // A full batch holds any command, so one that ran none was not full.
+        if !has_advanced && commands.hit_fault {
+            return Err(EFAULT);
+        } else if !has_advanced {
+            user_error!("wrote a command that write_size cuts short");
+            return Err(EINVAL);
+        }
+        self.unlocked(|| {
+            wait::cond_resched();
+            commands.fetch();
+        });
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn run(&mut self, command: Command, ioctl: &Ioctl<'_>) -> Result {
+        match command {
+            Command::Call(request) => self.call(&request, ioctl),
+            Command::Reply(request) => self.reply(&request, ioctl),
+            Command::FreeBuffer { address } => self.free_buffer_at(address, ioctl),
+            Command::Acquire(handle, strength) => self.acquire_handle(handle, strength)?,
+            Command::Release(handle, strength) => self.release_handle(handle, strength),
+            Command::Acknowledge { ptr, cookie, strength } => {
+                self.acknowledge_node(ptr, cookie, strength);
+            }
+            Command::RegisterLooper => self.join_pool(true),
+            Command::EnterLooper => self.join_pool(false),
+            Command::ExitLooper => self.thread().looper.exit(),
+            // A mistake with a death notice is only logged. One with a freeze notice is an error.
+            Command::RequestDeath { handle, cookie } => {
+                match self.request_notice(Event::Death, handle, cookie) {
+                    Err(error) if error != EINVAL => self.raise(Work::CommandError(error.to_errno())),
+                    _ => {}
+                }
+            }
+            Command::ClearDeath { handle, cookie } => _ = self.clear_notice(Event::Death, handle, cookie),
+            Command::DeathDone { cookie } => _ = self.acknowledge_notice(Event::Death, cookie),
+            Command::RequestFreeze { handle, cookie } => self.request_notice(Event::Freeze, handle, cookie)?,
+            Command::ClearFreeze { handle, cookie } => self.clear_notice(Event::Freeze, handle, cookie)?,
+            Command::FreezeDone { cookie } => self.acknowledge_notice(Event::Freeze, cookie)?,
+        }
+        Ok(())
+    }
+
+    fn join_pool(&mut self, was_asked: bool) {
+        let (me, state) = (self.me, &mut ***self);
+        let looper = &mut state.threads[me].looper;
+        let joined = if was_asked {
+            looper.register(&mut state.pool)
+        } else {
+            looper.enter()
+        };
+        match joined {
+            Ok(()) => debug!(Threads, "{} has joined the pool", super::Party::current()),
+            Err(misuse) => user_error!("wrote {misuse}"),
+        }
+    }
+
+    /// `BC_FREE_BUFFER`. May drop the lock.
+    fn free_buffer_at(&mut self, address: u64, ioctl: &Ioctl<'_>) {
+        let offset = u32::try_from(address.wrapping_sub(self.mapping_address));
+        let id = offset.ok().and_then(|offset| self.buffers.find(offset));
+        let Some(id) = id.filter(|&id| self.buffers[id].stage == Stage::Delivered) else {
+            return user_error!("freed a buffer that it has not been given");
+        };
+        self.buffers[id].trace(trace::binder_transaction_buffer_release);
+        // A child that inherited the device has other fds under those numbers.
+        let may_close =
+            self.buffers[id].has_files && task::are_in_one_group(current!(), &self.process.task);
+        self.free_buffer(id, may_close.then_some(ioctl));
+        if may_close && ioctl.has_closed_fds() {
+            // The files are released only on the way back to userspace.
+            self.thread().must_return = true;
+        }
+    }
+}

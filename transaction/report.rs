@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the outcome of a send known: in the logs, the kernel log and over netlink.
+
+use kernel::sync::Arc;
+
+use super::Sending;
+use crate::{
+    allocator::NoSpace,
+    buffer::{BufferId, Kind},
+    context::Context,
+    defs::br,
+    failure::{Cause, Failure},
+    history::{Entry, Explanation, Holder, Space},
+    log,
+    names::ShortName,
+    payload::Layout,
+    process::{Locked, Process},
+    sys::{self, text::CName},
+    thread::{Incoming, Party},
+};
+
+/// Of this many senders, those that hold most are found with the receiver's lock held.
+const SENDERS_EXAMINED: usize = 1024;
+
+impl Sending<'_> {
+    #[inline(always)]
+    pub(super) fn report(&mut self, receiver: Option<&Arc<Process>>, outcome: &Result<u32, Failure>) {
+        match outcome {
+            Ok(br::TRANSACTION_COMPLETE) => {}
+            Ok(warning) => broadcast(&self.sender.context, &self.entry, *warning),
+            Err(failure) => self.report_failure(receiver, failure),
+        }
+        self.sender.context.driver.history.note_sent(&self.entry);
+        debug!(Transaction, "{}", self.entry);
+    }
+
+    #[cold]
+    fn report_failure(&mut self, receiver: Option<&Arc<Process>>, failure: &Failure) {
+        let (context, cause) = (&self.sender.context, failure.error);
+        self.entry.cause = Some(cause);
+        context.driver.history.failed.push(&self.entry);
+        let space = match (cause, receiver) {
+            (Cause::NoSpace(lack), Some(receiver)) if lack != NoSpace::NoMemory => {
+                Some(receiver.survey(lack, Layout::size_of(self.request, 0).unwrap_or(u64::MAX)))
+            }
+            _ => None,
+        };
+        explain(context, Explanation {
+            entry: self.entry,
+            from_name: self.sender.name(),
+            to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
+            object: failure.object,
+            space,
+            ..Explanation::default()
+        });
+        broadcast(context, &self.entry, cause.return_code());
+        if cause.is_senders_fault() {
+            log::note_user_error();
+        }
+    }
+}
+
+impl Process {
+    /// A call that it had accepted has failed.
+    #[cold]
+    pub(crate) fn report_abandoned(&self, call: &Incoming, cause: Cause) {
+        let entry = Entry {
+            header: call.header,
+            to: Party { pid: self.pid, tid: call.holding.tid() },
+            node: call.node,
+            ..Entry::default()
+        };
+        let from_name = call.caller.link().map(|link| link.process.name());
+        self.explain_loss(entry, from_name.unwrap_or_default(), cause);
+    }
+
+    fn explain_loss(&self, entry: Entry, from_name: ShortName<16>, cause: Cause) {
+        explain(&self.context, Explanation {
+            entry: Entry { cause: Some(cause), context: self.context.short_name, ..entry },
+            from_name,
+            to_name: self.name(),
+            ..Explanation::default()
+        });
+    }
+
+    /// Who is in the way of a message that did not fit.
+    fn survey(self: &Arc<Self>, lack: NoSpace, needed: u64) -> Space {
+        let is_oneway = matches!(lack, NoSpace::OnewayFull | NoSpace::OnewayShare);
+        let process = self.lock();
+        let mut space = Space {
+            needed,
+            mapping: process.buffers.size(),
+            largest_gap: process.buffers.largest_gap(),
+            oneway_free: process.buffers.oneway_free(),
+            ..Space::default()
+        };
+        for (pid, tally) in process.buffers.tallies().take(SENDERS_EXAMINED) {
+            let usage = if is_oneway { tally.oneway } else { tally.all };
+            let mut next = Holder { pid, bytes: usage.bytes, buffers: usage.buffers, ..Holder::default() };
+            for holder in &mut space.holders {
+                if next.bytes > holder.bytes {
+                    core::mem::swap(holder, &mut next);
+                }
+            }
+        }
+        drop(process);
+        for holder in space.holders.iter_mut().filter(|holder| holder.bytes != 0) {
+            holder.name = self.context.name_of(holder.pid);
+        }
+        space
+    }
+}
+
+impl Locked<'_> {
+    /// A reply or a oneway call, which the caller owns, cannot be delivered. Drops the lock.
+    pub(super) fn report_undelivered(&mut self, id: BufferId, cause: Cause) {
+        let (process, buffer) = (self.process, &self.buffers[id]);
+        let entry = Entry {
+            header: buffer.header,
+            to: Party::current(),
+            node: buffer.node.map_or(0, |node| self.nodes[node].id),
+            data_size: buffer.layout.data.into(),
+            offsets_size: buffer.layout.offsets,
+            ..Entry::default()
+        };
+        self.unlocked(|| process.explain_loss(entry, process.context.name_of(entry.header.from.pid), cause));
+    }
+}
+
+fn explain(context: &Context, mut explanation: Explanation) {
+    explanation.failed_at = sys::now();
+    context.driver.history.explained.push(&explanation);
+    match explanation.entry.cause.map(Cause::return_code) {
+        Some(br::DEAD_REPLY) => debug!(DeadCall, "{explanation}"),
+        _ => debug!(FailedCall, "{explanation}"),
+    }
+}
+
+/// The `report` of the netlink family `binder`.
+#[cold]
+fn broadcast(context: &Context, entry: &Entry, code: u32) {
+    const REPORT: u8 = 1;
+
+    let reports = context.driver.history.reports.as_ref();
+    let Some(family) = reports.filter(|family| family.has_listeners()) else {
+        return;
+    };
+    let (Entry { header, to, .. }, name) = (entry, CName::new(context.name()));
+    let [from_pid, from_tid, to_pid, to_tid] =
+        [header.from.pid, header.from.tid, to.pid, to.tid].map(i32::to_ne_bytes);
+    let [error, flags, code, data_size] =
+        [code, header.flags, header.code, entry.data_size as u32].map(u32::to_ne_bytes);
+    family.broadcast(REPORT, &[
+        (1, Some(&error)),
+        (2, Some(name.as_bytes_with_nul())),
+        (3, Some(&from_pid)),
+        (4, Some(&from_tid)),
+        (5, (to.pid != 0).then_some(&to_pid)),
+        (6, (to.tid != 0).then_some(&to_tid)),
+        (7, (header.kind == Kind::Reply).then_some(&[])),
+        (8, Some(&flags)),
+        (9, Some(&code)),
+        (10, Some(&data_size)),
+    ]);
+}
