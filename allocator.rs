@@ -55,7 +55,9 @@ pub(crate) struct Usage {
 pub(crate) enum Pool {
     Whole,
     /// Half of the mapping, of which one sender may hold `share` percent. 0 means all of it.
-    Oneway { share: u32 },
+    Oneway {
+        share: u32,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -152,7 +154,9 @@ impl<T: Default> Allocator<T> {
         (range.size, range.tally, range.oneway) = (size, tally, oneway);
 
         match successor {
-            Some(next) => self.ranges.set_weight(next, self.ranges.weight(next) - size),
+            Some(next) => self
+                .ranges
+                .set_weight(next, self.ranges.weight(next) - size),
             None => self.end += size,
         }
         let tally = &mut self.tallies[tally];
@@ -164,7 +168,12 @@ impl<T: Default> Allocator<T> {
         Ok(id)
     }
 
-    fn admit_oneway(&self, size: u32, sender: Option<Id<Tally>>, share: u32) -> Result<(), NoSpace> {
+    fn admit_oneway(
+        &self,
+        size: u32,
+        sender: Option<Id<Tally>>,
+        share: u32,
+    ) -> Result<(), NoSpace> {
         if share != 0 && share < 100 && size <= self.size / 2 {
             let held = sender.map_or(0, |id| self.tallies[id].oneway.bytes);
             if u64::from(held + size) * 100 > u64::from(self.size / 2) * u64::from(share) {
@@ -179,7 +188,12 @@ impl<T: Default> Allocator<T> {
 
     #[inline]
     pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
-        let Allocation { size, tally, oneway, .. } = self.ranges[id];
+        let Allocation {
+            size,
+            tally,
+            oneway,
+            ..
+        } = self.ranges[id];
         let gap = self.ranges.weight(id) + size;
         let next = self.ranges.next(id);
         self.ranges.remove(id);
@@ -253,8 +267,10 @@ impl<T: Default> Allocator<T> {
 
     /// What each sender holds, which for one of them may be nothing.
     pub(crate) fn tallies(&self) -> impl Iterator<Item = (Pid, Tally)> + '_ {
-        iter::successors(self.tallies.first_from(Pid::MIN), |&id| self.tallies.next(id))
-            .map(|id| (self.tallies.key(id), self.tallies[id]))
+        iter::successors(self.tallies.first_from(Pid::MIN), |&id| {
+            self.tallies.next(id)
+        })
+        .map(|id| (self.tallies.key(id), self.tallies[id]))
     }
 }
 

@@ -47,7 +47,10 @@ pub(crate) struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { max: MINORS, global_stats: false }
+        Self {
+            max: MINORS,
+            global_stats: false,
+        }
     }
 }
 
@@ -85,12 +88,18 @@ impl Binderfs {
     /// `announce` gets the device's number before the device can be seen, and may veto it.
     fn add_device(&self, name: &CName, announce: impl FnOnce(&DeviceNumber) -> Result) -> Result {
         let one_more = |count| (count < self.max_devices.load(Relaxed)).then(|| count + 1);
-        self.devices.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| ENOSPC)?;
+        self.devices
+            .fetch_update(Relaxed, Relaxed, one_more)
+            .map_err(|_| ENOSPC)?;
         let seat = Seat(self.devices.clone());
         let number = DeviceNumber::allocate(&self.major, self.spare_minors)?;
         announce(&number)?;
         let raw_number = number.raw();
-        let mounted = Mounted { logs: self.logs.clone(), _number: number, _seat: seat };
+        let mounted = Mounted {
+            logs: self.logs.clone(),
+            _number: number,
+            _seat: seat,
+        };
         let device = Device::new(&self.hub, name.as_bytes(), Some(mounted))?;
         self.root.device(name, raw_number, device)
     }
@@ -139,7 +148,12 @@ impl FileSystem for Binderfs {
         Ok(true)
     }
 
-    fn mount(shared: &Shared, options: &Options, root: Dir<Self>, is_trusted: bool) -> Result<Self> {
+    fn mount(
+        shared: &Shared,
+        options: &Options,
+        root: Dir<Self>,
+        is_trusted: bool,
+    ) -> Result<Self> {
         let Shared { hub, major } = shared;
         let spare_minors = if is_trusted { 0 } else { SPARE_MINORS };
         let control = DeviceNumber::allocate(major, spare_minors)?;
@@ -171,7 +185,11 @@ impl FileSystem for Binderfs {
     }
 
     fn show_options(&self, out: &mut Out<'_>) -> fmt::Result {
-        let stats = if self.logs.is_some() { ",stats=global" } else { "" };
+        let stats = if self.logs.is_some() {
+            ",stats=global"
+        } else {
+            ""
+        };
         write!(out, ",max={}{stats}", self.max_devices.load(Relaxed))
     }
 
@@ -183,7 +201,9 @@ impl FileSystem for Binderfs {
         let mut request = Fields::<264>(user::read(argument)?);
         request.0[names::LONGEST] = 0;
         self.add_device(&CName::new(&request.0), |number| {
-            let answer = request.with_u32::<256>(number.major()).with_u32::<260>(number.minor());
+            let answer = request
+                .with_u32::<256>(number.major())
+                .with_u32::<260>(number.minor());
             user::write(argument, &answer.0)
         })
     }

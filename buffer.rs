@@ -89,7 +89,12 @@ impl Buffer {
     #[inline(always)]
     pub(crate) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
         let Layout { data, offsets, .. } = self.layout;
-        event(self.header.id, data as usize, offsets as usize, self.layout.extra());
+        event(
+            self.header.id,
+            data as usize,
+            offsets as usize,
+            self.layout.extra(),
+        );
     }
 }
 
@@ -150,7 +155,9 @@ impl Locked<'_> {
         let must_wipe = buffer.header.flags & tf::CLEAR_BUF != 0;
         for item in items.iter() {
             match (item, closer) {
-                (&Item::Node(node, strength), _) => self.release_node(node, Holder::Buffer(strength)),
+                (&Item::Node(node, strength), _) => {
+                    self.release_node(node, Holder::Buffer(strength))
+                }
                 (&Item::Handle(number, strength), _) => self.release_handle(number, strength),
                 (&Item::Fd(fd), Some(ioctl)) => self.unlocked(|| ioctl.close_fd(fd)),
                 (Item::Fd(_) | Item::File { .. }, _) => {}

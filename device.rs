@@ -82,7 +82,10 @@ impl OpenFile for BinderFile {
 
     fn open(device: &Device, file: &File) -> Result<Self> {
         let pid = task::tgid(current!());
-        let mount_logs = device.mounted.as_ref().and_then(|mounted| mounted.logs.as_ref());
+        let mount_logs = device
+            .mounted
+            .as_ref()
+            .and_then(|mounted| mounted.logs.as_ref());
         Ok(Self {
             memory: current!().mm().map(|memory| ARef::from(&**memory)),
             _in_debugfs: Listing::new(&device.logs, pid)?,

@@ -109,7 +109,12 @@ impl Driver {
         iter::from_fn(move || {
             sys::wait::cond_resched();
             let registry = &mut *self.registry.lock();
-            let process = registry.processes.cursor_lower_bound(&key)?.current().1.clone();
+            let process = registry
+                .processes
+                .cursor_lower_bound(&key)?
+                .current()
+                .1
+                .clone();
             key = (process.key.0, process.key.1 + 1);
             Some(process)
         })
@@ -154,7 +159,7 @@ impl Shrink for Driver {
         let start = self.registry.lock().next_to_shrink;
         let earlier = self.processes().take_while(|process| process.key < start);
         let mut freed = 0;
-        for process in self.processes_from(start).chain(earlier) {
+        for process in Iterator::chain(self.processes_from(start), earlier) {
             freed += process.reclaim(wanted - freed);
             if freed >= wanted {
                 self.registry.lock().next_to_shrink = process.key;

@@ -90,12 +90,19 @@ impl Cause {
     }
 
     pub(crate) fn extended_error(self, id: u32) -> ExtendedError {
-        ExtendedError { id, code: self.return_code(), errno: self.errno() }
+        ExtendedError {
+            id,
+            code: self.return_code(),
+            errno: self.errno(),
+        }
     }
 
     /// Whether a correct sender could not have caused it.
     pub(crate) fn is_senders_fault(self) -> bool {
-        matches!(self, Self::BadTarget | Self::OwnProcess | Self::Protocol(_) | Self::Malformed(_))
+        matches!(
+            self,
+            Self::BadTarget | Self::OwnProcess | Self::Protocol(_) | Self::Malformed(_)
+        )
     }
 }
 
@@ -104,7 +111,9 @@ impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (cause, detail) = match *self {
             Self::Malformed(flaw) => return write!(f, "cause=malformed detail={flaw}"),
-            Self::Limit(limit) => return write!(f, "cause=limit detail={limit} limit={}", limit.value()),
+            Self::Limit(limit) => {
+                return write!(f, "cause=limit detail={limit} limit={}", limit.value())
+            }
             Self::BadTarget => ("bad-target", "no-strong-handle"),
             Self::OwnProcess => ("bad-target", "own-process"),
             Self::NoManager => ("dead", "no-context-manager"),
@@ -118,7 +127,9 @@ impl fmt::Display for Cause {
             Self::Label(_) => ("security", "no-security-context"),
             Self::Protocol(Misuse::ReplyWithoutCall) => ("protocol", "reply-without-call"),
             Self::Protocol(Misuse::CallWhileWaiting) => ("protocol", "call-while-waiting"),
-            Self::Protocol(Misuse::CallWithUnreadMessage) => ("protocol", "call-with-unread-message"),
+            Self::Protocol(Misuse::CallWithUnreadMessage) => {
+                ("protocol", "call-with-unread-message")
+            }
             Self::NoSpace(NoSpace::LargerThanMapping) => ("too-large", "larger-than-mapping"),
             Self::NoSpace(NoSpace::MappingFull) => ("mapping-full", "no-gap-large-enough"),
             Self::NoSpace(NoSpace::OnewayFull) => ("oneway-full", "half-of-mapping"),
@@ -151,7 +162,10 @@ impl From<NoMemory> for Cause {
 
 impl From<Cause> for Failure {
     fn from(error: Cause) -> Self {
-        Self { error, object: None }
+        Self {
+            error,
+            object: None,
+        }
     }
 }
 

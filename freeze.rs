@@ -20,7 +20,9 @@ enum Stage {
     Quiet,
     Queued,
     /// Read, and waiting for `BC_FREEZE_NOTIFICATION_DONE`.
-    Delivered { more_to_say: bool },
+    Delivered {
+        more_to_say: bool,
+    },
 }
 
 impl Freeze {

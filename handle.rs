@@ -69,7 +69,9 @@ impl State {
 
     #[inline]
     pub(crate) fn node_behind(&self, number: u32, strength: Strength) -> Option<NodeAddress> {
-        self.handles[self.find_handle(number, strength)?].address().cloned()
+        self.handles[self.find_handle(number, strength)?]
+            .address()
+            .cloned()
     }
 
     /// The first handle to a node of `owner` whose pointer is `ptr` or more.
@@ -104,7 +106,10 @@ impl Locked<'_> {
         strength: Strength,
     ) -> Result<(HandleId, bool), Cause> {
         while self.make_room(|state| state.handles.room(), 2)? {}
-        let new = node.as_mut().filter(|_| !self.process.is_dead()).ok_or(Cause::Died)?;
+        let new = node
+            .as_mut()
+            .filter(|_| !self.process.is_dead())
+            .ok_or(Cause::Died)?;
         let key = key(&new.address.owner, new.address.ptr);
         let handle = if let Some(handle) = self.handles.find(key) {
             if let Some(held) = &mut self.handles[handle].node {
@@ -131,7 +136,9 @@ impl Locked<'_> {
         }
         match self.find_handle(number, strength) {
             Some(handle) => _ = self.handles[handle].take(strength),
-            None => user_error!("acquired the handle {number}, which it does not hold that strongly"),
+            None => {
+                user_error!("acquired the handle {number}, which it does not hold that strongly")
+            }
         }
         Ok(())
     }

@@ -74,7 +74,13 @@ pub(crate) struct Holder {
 /// A line of `transaction_log`. Its `l` is a line of the C driver's source, and here always 0.
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { header: Header { id, from, kind, .. }, to, context, node, .. } = self;
+        let Self {
+            header: Header { id, from, kind, .. },
+            to,
+            context,
+            node,
+            ..
+        } = self;
         let kind = match kind {
             Kind::Call => "call ",
             Kind::Oneway => "async",
@@ -88,24 +94,51 @@ impl fmt::Display for Entry {
         ]
         .map(|figure| figure as i32);
         let errno = self.cause.map_or(0, Cause::errno);
-        write!(f, "{id}: {kind} from {from} to {to} context {context} node {node} ")?;
-        write!(f, "handle {handle} size {data}:{offsets} ret {code}/{errno} l=0")
+        write!(
+            f,
+            "{id}: {kind} from {from} to {to} context {context} node {node} "
+        )?;
+        write!(
+            f,
+            "handle {handle} size {data}:{offsets} ret {code}/{errno} l=0"
+        )
     }
 }
 
 /// A line of `failures`.
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { entry, from_name, to_name, .. } = self;
-        let Entry { header: Header { id, from, code, .. }, to, context, node, .. } = entry;
+        let Self {
+            entry,
+            from_name,
+            to_name,
+            ..
+        } = self;
+        let Entry {
+            header: Header { id, from, code, .. },
+            to,
+            context,
+            node,
+            ..
+        } = entry;
         let kind = match entry.header.kind {
             Kind::Call => "call",
             Kind::Oneway => "oneway",
             Kind::Reply => "reply",
         };
-        let (seconds, micros) = (self.failed_at / 1_000_000_000, self.failed_at / 1000 % 1_000_000);
-        write!(f, "time={seconds}.{micros:06} id={id} kind={kind} context={context} ")?;
-        write!(f, "from_pid={} from_tid={} from_name={from_name} ", from.pid, from.tid)?;
+        let (seconds, micros) = (
+            self.failed_at / 1_000_000_000,
+            self.failed_at / 1000 % 1_000_000,
+        );
+        write!(
+            f,
+            "time={seconds}.{micros:06} id={id} kind={kind} context={context} "
+        )?;
+        write!(
+            f,
+            "from_pid={} from_tid={} from_name={from_name} ",
+            from.pid, from.tid
+        )?;
         write!(f, "to_pid={} to_tid={} to_name={to_name} ", to.pid, to.tid)?;
         write!(f, "node={node} code={code} size={}", entry.data_size)?;
         if let Some(cause) = entry.cause {
@@ -121,11 +154,26 @@ impl fmt::Display for Explanation {
 
 impl fmt::Display for Space {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { needed, mapping, largest_gap, oneway_free, holders } = self;
+        let Self {
+            needed,
+            mapping,
+            largest_gap,
+            oneway_free,
+            holders,
+        } = self;
         write!(f, "needed={needed} mapping={mapping} ")?;
         write!(f, "largest_gap={largest_gap} oneway_free={oneway_free}")?;
         let holders = (1..).zip(holders.iter().filter(|holder| holder.bytes != 0));
-        for (n, Holder { pid, name, bytes, buffers }) in holders {
+        for (
+            n,
+            Holder {
+                pid,
+                name,
+                bytes,
+                buffers,
+            },
+        ) in holders
+        {
             write!(f, " holder{n}_pid={pid} holder{n}_name={name}")?;
             write!(f, " holder{n}_bytes={bytes} holder{n}_buffers={buffers}")?;
         }
@@ -199,7 +247,13 @@ impl<T: Copy + Default + Unpin, const N: usize> Ring<T, N> {
         for _ in 0..N {
             records.push(T::default())?;
         }
-        let lock = new_spinlock!(Records { records, written: 0 }, "binder::history");
+        let lock = new_spinlock!(
+            Records {
+                records,
+                written: 0
+            },
+            "binder::history"
+        );
         KBox::pin_init(lock, GFP_KERNEL).map(Self)
     }
 

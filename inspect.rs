@@ -30,8 +30,8 @@ use crate::{
     work::Work,
 };
 
-mod holders;
 mod deadlock;
+mod holders;
 mod state;
 mod stats;
 mod waits;
@@ -50,10 +50,34 @@ pub(crate) enum Log {
 }
 
 const FILES: [(&[u8], Log); 9] = [
-    (b"state", Log::State(Style { is_full: true, is_hashed: false })),
-    (b"state_hashed", Log::State(Style { is_full: true, is_hashed: true })),
-    (b"transactions", Log::State(Style { is_full: false, is_hashed: false })),
-    (b"transactions_hashed", Log::State(Style { is_full: false, is_hashed: true })),
+    (
+        b"state",
+        Log::State(Style {
+            is_full: true,
+            is_hashed: false,
+        }),
+    ),
+    (
+        b"state_hashed",
+        Log::State(Style {
+            is_full: true,
+            is_hashed: true,
+        }),
+    ),
+    (
+        b"transactions",
+        Log::State(Style {
+            is_full: false,
+            is_hashed: false,
+        }),
+    ),
+    (
+        b"transactions_hashed",
+        Log::State(Style {
+            is_full: false,
+            is_hashed: true,
+        }),
+    ),
     (b"stats", Log::Stats),
     (b"transaction_log", Log::Sent),
     (b"failed_transaction_log", Log::Failed),
@@ -95,7 +119,9 @@ fn show_ring<T: Copy + Default + Display + Unpin, const N: usize>(
 }
 
 fn show_lines(records: &[impl Display], out: &mut Out<'_>) -> fmt::Result {
-    records.iter().try_for_each(|record| writeln!(out, "{record}"))
+    records
+        .iter()
+        .try_for_each(|record| writeln!(out, "{record}"))
 }
 
 impl From<NoMemory> for fmt::Error {
@@ -107,7 +133,9 @@ impl From<NoMemory> for fmt::Error {
 impl Locked<'_> {
     /// Adds to a reader's notes. Drops the lock if they must grow.
     fn note<T>(&mut self, notes: &mut Vec<T>, value: T) -> Result<(), NoMemory> {
-        notes.push_within_capacity(value).or_else(|value| self.unlocked(|| notes.push(value)))
+        notes
+            .push_within_capacity(value)
+            .or_else(|value| self.unlocked(|| notes.push(value)))
     }
 
     /// Visits the work in a queue. Drops the lock now and then, and stops if the entry that it had
@@ -186,7 +214,10 @@ impl<F: Folder<Text>> Listing<F> {
             let file = logs.processes.file(&CName::of_number(pid), text)?;
             listed.try_create_and_insert(pid, (1, file), heap::flags())?;
         }
-        Ok(Self { logs: logs.clone(), pid })
+        Ok(Self {
+            logs: logs.clone(),
+            pid,
+        })
     }
 }
 

@@ -58,7 +58,9 @@ pub(crate) struct ShortName<const N: usize>(pub(crate) [u8; N]);
 
 impl<const N: usize> ShortName<N> {
     pub(crate) fn new(name: &[u8]) -> Self {
-        Self(core::array::from_fn(|at| name.get(at).copied().unwrap_or(0)))
+        Self(core::array::from_fn(|at| {
+            name.get(at).copied().unwrap_or(0)
+        }))
     }
 }
 

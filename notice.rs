@@ -156,7 +156,9 @@ impl Current<'_> {
             user_error!("asked for a notice on the handle {number}, which is missing or has one");
             return Err(EINVAL);
         };
-        Limit::Notices.admit(self.notices.len()).map_err(Cause::from)?;
+        Limit::Notices
+            .admit(self.notices.len())
+            .map_err(Cause::from)?;
 
         let notice = self.notices.claim((None, cookie))?;
         let work = self.works.create(Work::Notice(notice))?;
@@ -174,7 +176,8 @@ impl Current<'_> {
 
     pub(crate) fn clear_notice(&mut self, event: Event, number: u32, cookie: u64) -> Result {
         let handle = self.find_handle(number, Strength::Weak);
-        let found = handle.and_then(|handle| Some((handle, (*self.handles[handle].notice(event))?)));
+        let found =
+            handle.and_then(|handle| Some((handle, (*self.handles[handle].notice(event))?)));
         let Some((handle, notice)) = found.filter(|found| self.notices.key(found.1).1 == cookie)
         else {
             user_error!("cleared a notice that the handle {number} does not have");

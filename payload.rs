@@ -32,10 +32,17 @@ impl Layout {
     /// The bytes that a buffer needs, unless that wraps. Even an empty one needs an address.
     #[inline]
     pub(crate) fn size_of(request: &Request, label: usize) -> Option<u64> {
-        let parts = [request.data_size, request.offsets_size, request.buffers_size, label as u64];
+        let parts = [
+            request.data_size,
+            request.offsets_size,
+            request.buffers_size,
+            label as u64,
+        ];
         // Sizes so small cannot wrap, which saves checking each step of nearly every sum.
         let size = if parts.iter().fold(0, |bits, part| bits | part) <= u32::MAX.into() {
-            parts.iter().fold(0, |sum: u64, part| sum.wrapping_add(part.wrapping_add(7) & !7))
+            parts.iter().fold(0, |sum: u64, part| {
+                sum.wrapping_add(part.wrapping_add(7) & !7)
+            })
         } else {
             let add = |sum: u64, part: &u64| sum.checked_add(part.checked_next_multiple_of(8)?);
             parts.iter().try_fold(0, add)?
@@ -183,7 +190,10 @@ fn copy_with_objects<T: Transfer>(
     address: u64,
 ) -> Result<(), Fault<T::Error>> {
     let offsets_at = layout.offsets_at();
-    if !transfer.copy(request.offsets, offsets_at..offsets_at + layout.offsets as usize) {
+    if !transfer.copy(
+        request.offsets,
+        offsets_at..offsets_at + layout.offsets as usize,
+    ) {
         return Err(Flaw::UnreadableOffsets.into());
     }
     if layout.offsets % 8 != 0 || layout.buffers % 8 != 0 {
@@ -200,11 +210,13 @@ fn copy_with_objects<T: Transfer>(
     };
     for number in 0..layout.offsets / 8 {
         let mut offset = [0; 8];
-        walk.transfer.load(offsets_at + number as usize * 8, &mut offset);
-        walk.object(number, u64::from_ne_bytes(offset)).map_err(|error| Fault {
-            error,
-            object: Some(number),
-        })?;
+        walk.transfer
+            .load(offsets_at + number as usize * 8, &mut offset);
+        walk.object(number, u64::from_ne_bytes(offset))
+            .map_err(|error| Fault {
+                error,
+                object: Some(number),
+            })?;
     }
     walk.copy_until(walk.data_size)?;
     Ok(walk.scatter.finish(walk.transfer)?)
@@ -266,7 +278,11 @@ impl<T: Transfer> Walk<'_, T> {
     fn fetch_object(&mut self, at: usize) -> Option<(Object, usize)> {
         let mut bytes = [0; Object::LARGEST];
         let bytes = bytes.get_mut(..Object::LARGEST.min(self.data_size - at))?;
-        if at % 4 != 0 || !self.transfer.fetch(self.data.wrapping_add(at as u64), bytes) {
+        if at % 4 != 0
+            || !self
+                .transfer
+                .fetch(self.data.wrapping_add(at as u64), bytes)
+        {
             return None;
         }
         Object::decode(bytes)

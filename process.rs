@@ -138,7 +138,12 @@ impl Process {
         });
         let process = Arc::pin_init(process, heap::flags())?;
         driver.register(&process)?;
-        debug!(OpenClose, "{} opened {}", process.pid, context.escaped_name());
+        debug!(
+            OpenClose,
+            "{} opened {}",
+            process.pid,
+            context.escaped_name()
+        );
         Ok(process)
     }
 

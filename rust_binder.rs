@@ -90,7 +90,10 @@ fn check_environment() -> Result {
         return Err(EPERM);
     }
     if let Some((name, flaw)) = names::first_bad_name(params::devices()) {
-        refuse!("devices: the name {} {flaw}", Escaped(name.get(..32).unwrap_or(name)));
+        refuse!(
+            "devices: the name {} {flaw}",
+            Escaped(name.get(..32).unwrap_or(name))
+        );
         return Err(EINVAL);
     }
     sys::unload_builtin_driver().inspect_err(|&error| {

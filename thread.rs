@@ -36,7 +36,9 @@ mod write;
 use looper::Looper;
 pub(crate) use looper::Pool;
 pub(crate) use returns::Returns;
-pub(crate) use stack::{CallLink, Caller, Frame, Holding, Incoming, IncomingId, Outgoing, OutgoingId};
+pub(crate) use stack::{
+    CallLink, Caller, Frame, Holding, Incoming, IncomingId, Outgoing, OutgoingId,
+};
 pub(crate) use write::Commands;
 
 pub(crate) type ThreadId = Id<Thread>;
@@ -193,7 +195,11 @@ impl Locked<'_> {
         self.for_each(
             |state, last| state.threads.after(last),
             |process, thread| {
-                if process.threads[thread].task.as_deref().is_some_and(task::is_exiting) {
+                if process.threads[thread]
+                    .task
+                    .as_deref()
+                    .is_some_and(task::is_exiting)
+                {
                     process.remove_thread(thread);
                 }
             },

@@ -53,7 +53,11 @@ struct Reserved {
 impl<'a> Current<'a> {
     /// `BC_TRANSACTION`. Drops the lock.
     pub(crate) fn call(&mut self, request: &Request, ioctl: &Ioctl<'_>) {
-        let kind = if request.is_oneway() { Kind::Oneway } else { Kind::Call };
+        let kind = if request.is_oneway() {
+            Kind::Oneway
+        } else {
+            Kind::Call
+        };
         let mut sending = self.begin(request, kind, ioctl);
         let target = self.find_target(request.handle);
         let mut chain = None;
@@ -100,7 +104,9 @@ impl<'a> Current<'a> {
             Ok(completion) if was_sent => self.complete_reply(completion, request.flags),
             // It is the caller who hears what went wrong.
             _ => {
-                completion.into_iter().for_each(|completion| self.remove_completion(completion));
+                completion
+                    .into_iter()
+                    .for_each(|completion| self.remove_completion(completion));
                 self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
             }
         }
@@ -122,7 +128,10 @@ impl<'a> Current<'a> {
             id,
             code: request.code,
             flags: request.flags,
-            from: Party { pid: sender.pid, tid: thread.tid },
+            from: Party {
+                pid: sender.pid,
+                tid: thread.tid,
+            },
             priority: thread.priority(),
             kind,
         };
@@ -134,7 +143,12 @@ impl<'a> Current<'a> {
             context: sender.context.short_name,
             ..Entry::default()
         };
-        Sending { sender, request, ioctl, entry }
+        Sending {
+            sender,
+            request,
+            ioctl,
+            entry,
+        }
     }
 
     #[inline(always)]
@@ -155,7 +169,10 @@ impl<'a> Current<'a> {
     ) -> Result<Reserved, Cause> {
         if header.kind == Kind::Oneway {
             let completion = self.reserve_completion()?;
-            return Ok(Reserved { completion, frame: None });
+            return Ok(Reserved {
+                completion,
+                frame: None,
+            });
         }
         while self.make_room(|state| state.works.room(), 2)?
             || self.make_room(|state| &mut state.outgoing, 1)?
@@ -179,7 +196,9 @@ impl<'a> Current<'a> {
     fn queue_completion(&mut self) -> Result<WorkId, Cause> {
         let (me, state) = (self.me, &mut ***self);
         Limit::UnreadResults.admit(state.completions as usize)?;
-        let completion = state.works.create(Work::Completion(br::TRANSACTION_COMPLETE))?;
+        let completion = state
+            .works
+            .create(Work::Completion(br::TRANSACTION_COMPLETE))?;
         state.works.push_back(state.threads[me].todo, completion);
         state.completions = state.completions.wrapping_add(1);
         state.counters.created(Counted::Completion);
@@ -239,10 +258,12 @@ impl Sending<'_> {
         security::binder_transaction(&sender.credentials, &receiver.credentials)
             .map_err(|_| Cause::Security(Hook::Call))?;
         let Reserved { completion, frame } = reserved?;
-        let waiter = chain.and_then(|chain| chain.find_waiter_in(receiver)).map(|(link, tid)| {
-            self.entry.to.tid = tid;
-            link
-        });
+        let waiter = chain
+            .and_then(|chain| chain.find_waiter_in(receiver))
+            .map(|(link, tid)| {
+                self.entry.to.tid = tid;
+                link
+            });
 
         let draft = self.write(receiver, Target::Node(node), completion)?;
         Ok(match frame {
@@ -254,14 +275,20 @@ impl Sending<'_> {
     /// Ends the call one way or the other, and returns whether it was with the reply.
     #[inline(always)]
     fn reply(&mut self, call: Incoming, completion: Result<WorkId, Cause>) -> bool {
-        let Incoming { mut caller, header, .. } = call;
+        let Incoming {
+            mut caller, header, ..
+        } = call;
         let Some(link) = caller.link() else {
             return false;
         };
         self.entry.to = header.from;
         let accepts_fds = header.flags & tf::ACCEPT_FDS != 0;
         let send = |completion| {
-            let draft = self.write(&link.process, Target::Caller { link, accepts_fds }, completion)?;
+            let draft = self.write(
+                &link.process,
+                Target::Caller { link, accepts_fds },
+                completion,
+            )?;
             Ok(draft.send_reply(link)?)
         };
         let outcome = completion.map_err(Failure::from).and_then(send);
@@ -269,7 +296,10 @@ impl Sending<'_> {
         match &outcome {
             Ok(_) => caller.discharge(),
             Err(Failure { error, .. }) => {
-                caller.fail(error.return_code(), Some(error.extended_error(self.entry.header.id)));
+                caller.fail(
+                    error.return_code(),
+                    Some(error.extended_error(self.entry.header.id)),
+                );
             }
         }
         outcome.is_ok()
@@ -292,9 +322,19 @@ impl Sending<'_> {
         };
         let label = label.as_ref().map_or(&[][..], |label| label.as_bytes());
 
-        let Entry { header, node, to, .. } = &self.entry;
+        let Entry {
+            header, node, to, ..
+        } = &self.entry;
         let is_reply = header.kind == Kind::Reply;
-        trace::binder_transaction(header.id, *node, to.pid, to.tid, is_reply, header.code, header.flags);
+        trace::binder_transaction(
+            header.id,
+            *node,
+            to.pid,
+            to.tid,
+            is_reply,
+            header.code,
+            header.flags,
+        );
         let mut draft = Draft::new(receiver, target, header, self.request, label.len())?;
         draft.fill(self, label, accepts_fds, completion)?;
         Ok(draft)
@@ -304,7 +344,10 @@ impl Sending<'_> {
         let label = security::label_of(&self.sender.credentials);
         let label = label.map_err(|error| Cause::Label(error.to_errno() as i16))?;
         if label.is_none() {
-            self.sender.context.driver.say_once_that_there_are_no_labels();
+            self.sender
+                .context
+                .driver
+                .say_once_that_there_are_no_labels();
         }
         Ok(label)
     }

@@ -9,19 +9,41 @@ use super::{bc, tf, Fields, Strength};
 pub(crate) enum Command {
     Call(Request),
     Reply(Request),
-    FreeBuffer { address: u64 },
+    FreeBuffer {
+        address: u64,
+    },
     Acquire(u32, Strength),
     Release(u32, Strength),
-    Acknowledge { ptr: u64, cookie: u64, strength: Strength },
+    Acknowledge {
+        ptr: u64,
+        cookie: u64,
+        strength: Strength,
+    },
     RegisterLooper,
     EnterLooper,
     ExitLooper,
-    RequestDeath { handle: u32, cookie: u64 },
-    ClearDeath { handle: u32, cookie: u64 },
-    DeathDone { cookie: u64 },
-    RequestFreeze { handle: u32, cookie: u64 },
-    ClearFreeze { handle: u32, cookie: u64 },
-    FreezeDone { cookie: u64 },
+    RequestDeath {
+        handle: u32,
+        cookie: u64,
+    },
+    ClearDeath {
+        handle: u32,
+        cookie: u64,
+    },
+    DeathDone {
+        cookie: u64,
+    },
+    RequestFreeze {
+        handle: u32,
+        cookie: u64,
+    },
+    ClearFreeze {
+        handle: u32,
+        cookie: u64,
+    },
+    FreezeDone {
+        cookie: u64,
+    },
 }
 
 /// A call or a reply as its sender describes it. Nothing in it has been checked.

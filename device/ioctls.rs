@@ -52,7 +52,9 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
         result = Err(EFAULT);
     }
 
-    let fields = fields.with_u64::<8>(commands.consumed).with_u64::<32>(returns.consumed);
+    let fields = fields
+        .with_u64::<8>(commands.consumed)
+        .with_u64::<32>(returns.consumed);
     user::write(argument, &fields.0).and(result)
 }
 
@@ -75,23 +77,35 @@ pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Resu
     // The three oldest ioctls answer a bad address with `EINVAL`.
     let invalid = |_| EINVAL;
     match command {
-        ioctl::VERSION => user::write(argument, &PROTOCOL_VERSION.to_ne_bytes()).map_err(invalid)?,
+        ioctl::VERSION => {
+            user::write(argument, &PROTOCOL_VERSION.to_ne_bytes()).map_err(invalid)?
+        }
         ioctl::SET_MAX_THREADS => {
             let max = fetch::<4>(argument).map_err(invalid)?.u32::<0>();
             process.lock().pool.max = max;
         }
-        ioctl::SET_CONTEXT_MGR => process.context.appoint(process, &FlatObject(Fields::ZERO))?,
+        ioctl::SET_CONTEXT_MGR => process
+            .context
+            .appoint(process, &FlatObject(Fields::ZERO))?,
         ioctl::SET_CONTEXT_MGR_EXT => {
-            process.context.appoint(process, &FlatObject(fetch(argument).map_err(invalid)?))?;
+            process
+                .context
+                .appoint(process, &FlatObject(fetch(argument).map_err(invalid)?))?;
         }
         ioctl::ENABLE_ONEWAY_SPAM_DETECTION => {
             let is_wanted = fetch::<4>(argument)?.u32::<0>() != 0;
             process.lock().wants_spam_warnings = is_wanted;
         }
-        ioctl::GET_NODE_DEBUG_INFO => user::write(argument, &next_node(process, fetch(argument)?).0)?,
-        ioctl::GET_NODE_INFO_FOR_REF => user::write(argument, &node_counts(process, fetch(argument)?)?.0)?,
+        ioctl::GET_NODE_DEBUG_INFO => {
+            user::write(argument, &next_node(process, fetch(argument)?).0)?
+        }
+        ioctl::GET_NODE_INFO_FOR_REF => {
+            user::write(argument, &node_counts(process, fetch(argument)?)?.0)?
+        }
         ioctl::FREEZE => freeze(process, fetch(argument)?)?,
-        ioctl::GET_FROZEN_INFO => user::write(argument, &frozen_info(process, fetch(argument)?)?.0)?,
+        ioctl::GET_FROZEN_INFO => {
+            user::write(argument, &frozen_info(process, fetch(argument)?)?.0)?
+        }
         _ => return Err(EINVAL),
     }
     Ok(())
@@ -121,12 +135,18 @@ fn node_counts(process: &Arc<Process>, info: Fields<24>) -> Result<Fields<24>> {
     if !process.context.is_manager(process) {
         return Err(EPERM);
     }
-    let address = process.lock().node_behind(info.u32::<0>(), Strength::Strong);
+    let address = process
+        .lock()
+        .node_behind(info.u32::<0>(), Strength::Strong);
     let address = address.ok_or(EINVAL)?;
     let owner = address.owner.lock();
     let counts = owner.nodes[owner.find_node(&address, Strength::Weak).ok_or(EINVAL)?].counts;
-    let strong = counts.strong_handles.saturating_add(counts.local(Strength::Strong));
-    Ok(info.with_u32::<4>(strong).with_u32::<8>(counts.local(Strength::Weak)))
+    let strong = counts
+        .strong_handles
+        .saturating_add(counts.local(Strength::Strong));
+    Ok(info
+        .with_u32::<4>(strong)
+        .with_u32::<8>(counts.local(Strength::Weak)))
 }
 
 /// Visits each open, of any device, by the process that the caller's pid namespace knows as `pid`.
@@ -162,7 +182,8 @@ fn frozen_info(caller: &Process, info: Fields<12>) -> Result<Fields<12>> {
     let (mut calls, mut oneway) = (0, 0);
     for_each_open_of(caller, info.u32::<0>(), |process| {
         let process = process.lock();
-        calls |= u32::from(process.freezer.got_call) | (u32::from(process.has_calls_in_flight()) << 1);
+        calls |=
+            u32::from(process.freezer.got_call) | (u32::from(process.has_calls_in_flight()) << 1);
         oneway |= u32::from(process.freezer.got_oneway);
         Ok(())
     })?;

@@ -52,23 +52,36 @@ pub(crate) struct Analysis<T> {
 
 impl<T> Graph<T> {
     pub(crate) fn new() -> Self {
-        Self { calls: Vec::new(), pools: Vec::new(), servers: Vec::new() }
+        Self {
+            calls: Vec::new(),
+            pools: Vec::new(),
+            servers: Vec::new(),
+        }
     }
 
     pub(crate) fn analyse(mut self) -> Result<Analysis<T>, NoMemory> {
-        self.calls.sort_unstable_by_key(|call| (call.caller, call.sent_at));
-        let mut analysis = Analysis { calls: self.calls, ends: Vec::new(), is_pool_stuck: Vec::new() };
+        self.calls
+            .sort_unstable_by_key(|call| (call.caller, call.sent_at));
+        let mut analysis = Analysis {
+            calls: self.calls,
+            ends: Vec::new(),
+            is_pool_stuck: Vec::new(),
+        };
         analysis.find_ends()?;
 
         // Suspect every pool, and clear each that has a way out until no more can be cleared.
         for pool in self.pools.iter() {
-            analysis.is_pool_stuck.push(pool.is_exhausted && !pool.servers.is_empty())?;
+            analysis
+                .is_pool_stuck
+                .push(pool.is_exhausted && !pool.servers.is_empty())?;
         }
         let mut has_changed = true;
         while core::mem::take(&mut has_changed) {
             for (number, pool) in self.pools.iter().enumerate() {
                 let is_stuck = |&server: &Pid| {
-                    analysis.first_call_of(server, 0).is_some_and(|call| analysis.is_deadlocked(call))
+                    analysis
+                        .first_call_of(server, 0)
+                        .is_some_and(|call| analysis.is_deadlocked(call))
                 };
                 let servers = self.servers.get(pool.servers.clone()).unwrap_or_default();
                 let has_way_out = !servers.iter().all(is_stuck);
@@ -84,8 +97,13 @@ impl<T> Graph<T> {
 impl<T> Analysis<T> {
     /// The oldest call that `thread` waits for and made at `since` or later.
     fn first_call_of(&self, thread: Pid, since: u64) -> Option<usize> {
-        let first = self.calls.partition_point(|call| (call.caller, call.sent_at) < (thread, since));
-        self.calls.get(first).filter(|call| call.caller == thread).map(|_| first)
+        let first = self
+            .calls
+            .partition_point(|call| (call.caller, call.sent_at) < (thread, since));
+        self.calls
+            .get(first)
+            .filter(|call| call.caller == thread)
+            .map(|_| first)
     }
 
     /// The call that the holder of `call` is waiting for.

@@ -32,6 +32,9 @@ impl Holders {
     /// 0 if no thread has it.
     pub(super) fn of(&self, call: &Header) -> Pid {
         let place = self.0.binary_search_by_key(&call.id, |&(id, _)| id);
-        place.ok().and_then(|place| self.0.get(place)).map_or(0, |&(_, tid)| tid)
+        place
+            .ok()
+            .and_then(|place| self.0.get(place))
+            .map_or(0, |&(_, tid)| tid)
     }
 }

@@ -36,7 +36,15 @@ pub(crate) struct Style {
 }
 
 pub(super) fn show_all(driver: &Driver, style: Style, out: &mut Out<'_>) -> fmt::Result {
-    writeln!(out, "binder {}:", if style.is_full { "state" } else { "transactions" })?;
+    writeln!(
+        out,
+        "binder {}:",
+        if style.is_full {
+            "state"
+        } else {
+            "transactions"
+        }
+    )?;
     let mut printer = Printer::new(driver, style, out)?;
     if style.is_full {
         printer.heading = Some(Heading::DeadNodes);
@@ -49,8 +57,18 @@ pub(super) fn show_all(driver: &Driver, style: Style, out: &mut Out<'_>) -> fmt:
 }
 
 pub(super) fn show_one(driver: &Driver, pid: Pid, out: &mut Out<'_>) -> fmt::Result {
-    let mut printer = Printer::new(driver, Style { is_full: true, is_hashed: false }, out)?;
-    for process in driver.processes().filter(|process| process.pid == pid && !process.is_dead()) {
+    let mut printer = Printer::new(
+        driver,
+        Style {
+            is_full: true,
+            is_hashed: false,
+        },
+        out,
+    )?;
+    for process in driver
+        .processes()
+        .filter(|process| process.pid == pid && !process.is_dead())
+    {
         printer.heading = None;
         writeln!(printer, "binder proc state:")?;
         printer.process(&process)?;
@@ -60,7 +78,12 @@ pub(super) fn show_one(driver: &Driver, pid: Pid, out: &mut Out<'_>) -> fmt::Res
 
 /// The two lines that start the part of a process, here and in `stats`.
 pub(super) fn show_heading(process: &Process, out: &mut Out<'_>) -> fmt::Result {
-    writeln!(out, "proc {}\ncontext {}", process.pid, process.context.escaped_name())
+    writeln!(
+        out,
+        "proc {}\ncontext {}",
+        process.pid,
+        process.context.escaped_name()
+    )
 }
 
 enum Heading {
@@ -91,7 +114,12 @@ impl Write for Printer<'_, '_> {
 impl<'a, 'b> Printer<'a, 'b> {
     fn new(driver: &Driver, style: Style, out: &'a mut Out<'b>) -> Result<Self, NoMemory> {
         let holders = Holders::gather(driver)?;
-        Ok(Self { out, style, holders, heading: None })
+        Ok(Self {
+            out,
+            style,
+            holders,
+            heading: None,
+        })
     }
 
     fn process(&mut self, process: &Arc<Process>) -> fmt::Result {
@@ -134,13 +162,22 @@ impl<'a, 'b> Printer<'a, 'b> {
         if !self.style.is_full && !is_busy {
             return Ok(());
         }
-        let (looper, must_return) = (thread.looper.bits(thread.is_sleeping), u8::from(thread.must_return));
-        writeln!(self, "  thread {tid}: l {looper:02x} need_return {must_return} tr 0")?;
+        let (looper, must_return) = (
+            thread.looper.bits(thread.is_sleeping),
+            u8::from(thread.must_return),
+        );
+        writeln!(
+            self,
+            "  thread {tid}: l {looper:02x} need_return {must_return} tr 0"
+        )?;
         while let Some(top) = frame {
             frame = match top {
                 Frame::Outgoing(call) => {
                     let call = &process.outgoing[call];
-                    let to = Party { pid: call.to, tid: self.holders.of(&call.header) };
+                    let to = Party {
+                        pid: call.to,
+                        tid: self.holders.of(&call.header),
+                    };
                     self.write_str("    outgoing transaction")?;
                     self.transaction(&call.header, to)?;
                     writeln!(self)?;
@@ -159,24 +196,59 @@ impl<'a, 'b> Printer<'a, 'b> {
 
     /// The zeroes stand where the C driver has an address.
     fn transaction(&mut self, header: &Header, to: Party) -> fmt::Result {
-        let Header { id, from, code, flags, priority, kind, sent_at } = *header;
-        let nice = if priority.is_real_time() { 0 } else { priority.level() };
+        let Header {
+            id,
+            from,
+            code,
+            flags,
+            priority,
+            kind,
+            sent_at,
+        } = *header;
+        let nice = if priority.is_real_time() {
+            0
+        } else {
+            priority.level()
+        };
         let [is_oneway, is_reply] = [Kind::Oneway, Kind::Reply].map(|one| u8::from(kind == one));
         let age = sys::now().saturating_sub(sent_at) / 1_000_000;
-        write!(self, " {id}: 0000000000000000 from {from} to {to} code {code:x} flags {flags:x} ")?;
+        write!(
+            self,
+            " {id}: 0000000000000000 from {from} to {to} code {code:x} flags {flags:x} "
+        )?;
         write!(self, "pri {nice} a{is_oneway} r{is_reply} elapsed {age}ms")
     }
 
-    fn received(&mut self, process: &Locked<'_>, header: &Header, id: BufferId, tid: Pid) -> fmt::Result {
-        self.transaction(header, Party { pid: process.process.pid, tid })?;
-        let Some(buffer) = process.buffers.get(id).filter(|buffer| buffer.header.id == header.id) else {
+    fn received(
+        &mut self,
+        process: &Locked<'_>,
+        header: &Header,
+        id: BufferId,
+        tid: Pid,
+    ) -> fmt::Result {
+        self.transaction(
+            header,
+            Party {
+                pid: process.process.pid,
+                tid,
+            },
+        )?;
+        let Some(buffer) = process
+            .buffers
+            .get(id)
+            .filter(|buffer| buffer.header.id == header.id)
+        else {
             return writeln!(self, " buffer free");
         };
         if let Some(node) = buffer.node {
             write!(self, " node {}", process.nodes[node].id)?;
         }
         let (layout, offset) = (buffer.layout, process.buffers.span(id).start);
-        writeln!(self, " size {}:{} offset {offset:x}", layout.data, layout.offsets)
+        writeln!(
+            self,
+            " size {}:{} offset {offset:x}",
+            layout.data, layout.offsets
+        )
     }
 
     fn queue(
@@ -198,10 +270,16 @@ impl<'a, 'b> Printer<'a, 'b> {
                     self.pointers(process, node)?;
                     writeln!(self)
                 }
-                Work::Failure(code) | Work::SendError(code) => writeln!(self, "transaction error: {code}"),
+                Work::Failure(code) | Work::SendError(code) => {
+                    writeln!(self, "transaction error: {code}")
+                }
                 Work::CommandError(_) => writeln!(self, "transaction error: {}", br::ERROR),
-                Work::Notice(notice) => writeln!(self, "has {}", describe(process.notices[notice].state)),
-                Work::Completion(_) | Work::Idle(_) | Work::Nothing => writeln!(self, "transaction complete"),
+                Work::Notice(notice) => {
+                    writeln!(self, "has {}", describe(process.notices[notice].state))
+                }
+                Work::Completion(_) | Work::Idle(_) | Work::Nothing => {
+                    writeln!(self, "transaction complete")
+                }
             }
         })
     }
@@ -239,9 +317,19 @@ impl<'a, 'b> Printer<'a, 'b> {
         let [ls, lw] = strengths.map(|strength| counts.local(strength));
         write!(self, "  node {}: ", node.id)?;
         self.pointers(process, id)?;
-        write!(self, " pri {} hs {hs} hw {hw} ls {ls} lw {lw} ", Priority::floor(node.flags))?;
-        write!(self, "is {} iw {} tr 1", counts.strong_handles, counts.handles)?;
-        let users = users.iter().skip(users.partition_point(|user| user.0 < ptr));
+        write!(
+            self,
+            " pri {} hs {hs} hw {hw} ls {ls} lw {lw} ",
+            Priority::floor(node.flags)
+        )?;
+        write!(
+            self,
+            "is {} iw {} tr 1",
+            counts.strong_handles, counts.handles
+        )?;
+        let users = users
+            .iter()
+            .skip(users.partition_point(|user| user.0 < ptr));
         for (place, (_, pid)) in users.take_while(|user| user.0 == ptr).enumerate() {
             write!(self, "{} {pid}", if place == 0 { " proc" } else { "" })?;
         }
@@ -257,17 +345,36 @@ impl<'a, 'b> Printer<'a, 'b> {
             return Ok(());
         };
         let dead = if node.owner.is_dead() { "dead " } else { "" };
-        write!(self, "  ref {}: desc {} {dead}node {} ", handle.id, id.index(), node.id)?;
+        write!(
+            self,
+            "  ref {}: desc {} {dead}node {} ",
+            handle.id,
+            id.index(),
+            node.id
+        )?;
         let has_notice = u8::from(handle.death.is_some());
-        writeln!(self, "s {} w {} d {has_notice:016}", handle.strong, handle.weak)
+        writeln!(
+            self,
+            "s {} w {} d {has_notice:016}",
+            handle.strong, handle.weak
+        )
     }
 
     fn buffer(&mut self, state: &State, id: BufferId) -> fmt::Result {
         let (buffer, offset) = (&state.buffers[id], state.buffers.span(id).start);
         let (header, layout) = (&buffer.header, &buffer.layout);
         let is_active = buffer.stage != Stage::Delivered || self.holders.of(header) != 0;
-        write!(self, "  buffer {}: {offset:x} size {}:{}:", header.id, layout.data, layout.offsets)?;
-        writeln!(self, "{} {}", layout.extra(), if is_active { "active" } else { "delivered" })
+        write!(
+            self,
+            "  buffer {}: {offset:x} size {}:{}:",
+            header.id, layout.data, layout.offsets
+        )?;
+        writeln!(
+            self,
+            "{} {}",
+            layout.extra(),
+            if is_active { "active" } else { "delivered" }
+        )
     }
 }
 

@@ -17,8 +17,16 @@ use crate::{
 };
 
 /// In the order of [`crate::counters::Counted`], as is [`live_objects`].
-const KIND_NAMES: [&str; KINDS] =
-    ["proc", "thread", "node", "ref", "death", "transaction", "transaction_complete", "freeze"];
+const KIND_NAMES: [&str; KINDS] = [
+    "proc",
+    "thread",
+    "node",
+    "ref",
+    "death",
+    "transaction",
+    "transaction_complete",
+    "freeze",
+];
 
 pub(super) fn show(driver: &Driver, out: &mut Out<'_>) -> fmt::Result {
     let (mut totals, mut live) = (Counters::default(), [0; KINDS]);
@@ -72,7 +80,13 @@ fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
     let mut process = process.lock();
     let (idle, todo, pool) = (process.idle, process.todo, process.pool);
     writeln!(out, "  threads: {}", process.threads.len())?;
-    writeln!(out, "  requested threads: {}+{}/{}", u8::from(pool.requested), pool.started, pool.max as i32)?;
+    writeln!(
+        out,
+        "  requested threads: {}+{}/{}",
+        u8::from(pool.requested),
+        pool.started,
+        pool.max as i32
+    )?;
     writeln!(out, "  ready threads {}", process.count_in(idle, |_| true))?;
     writeln!(out, "  free async space {}", process.buffers.oneway_free())?;
     writeln!(out, "  nodes: {}", process.nodes.len())?;

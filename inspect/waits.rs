@@ -53,7 +53,11 @@ pub(super) fn show(driver: &Driver, out: &mut Out<'_>) -> fmt::Result {
     Ok(())
 }
 
-fn add_process(graph: &mut Graph<Detail>, process: &Arc<Process>, now: u64) -> Result<(), NoMemory> {
+fn add_process(
+    graph: &mut Graph<Detail>,
+    process: &Arc<Process>,
+    now: u64,
+) -> Result<(), NoMemory> {
     let mut process = process.lock();
     if process.incoming.is_empty() {
         return Ok(());
@@ -76,7 +80,13 @@ fn add_process(graph: &mut Graph<Detail>, process: &Arc<Process>, now: u64) -> R
         }
     }
     let (pool, servers) = (graph.pools.len(), first..graph.servers.len());
-    process.note(&mut graph.pools, Pool { servers, is_exhausted })?;
+    process.note(
+        &mut graph.pools,
+        Pool {
+            servers,
+            is_exhausted,
+        },
+    )?;
     process.try_for_each(
         |state, last| state.incoming.after(last),
         |process, call| match blocked_call(process, call, pool, is_starved) {
@@ -88,13 +98,21 @@ fn add_process(graph: &mut Graph<Detail>, process: &Arc<Process>, now: u64) -> R
 }
 
 /// Nothing if no thread waits for the call any more. May drop the lock.
-fn blocked_call(process: &mut Locked<'_>, id: IncomingId, pool: usize, is_starved: bool) -> Option<Call<Detail>> {
+fn blocked_call(
+    process: &mut Locked<'_>,
+    id: IncomingId,
+    pool: usize,
+    is_starved: bool,
+) -> Option<Call<Detail>> {
     let call = &process.incoming[id];
     let (link, to) = (call.caller.link()?.clone(), process.process);
     let detail = Detail {
         header: call.header,
         from_name: link.process.name(),
-        to: Party { pid: to.pid, tid: call.holding.tid() },
+        to: Party {
+            pid: to.pid,
+            tid: call.holding.tid(),
+        },
         to_name: to.name(),
         context: to.context.short_name,
         node: call.node,
@@ -107,28 +125,66 @@ fn blocked_call(process: &mut Locked<'_>, id: IncomingId, pool: usize, is_starve
     };
     let Header { from, sent_at, .. } = call.header;
     let is_awaited = process.unlocked(move || link.is_awaited());
-    is_awaited.then_some(Call { caller: from.tid, sent_at, place, detail })
+    is_awaited.then_some(Call {
+        caller: from.tid,
+        sent_at,
+        place,
+        detail,
+    })
 }
 
-fn show_call(analysis: &Analysis<Detail>, number: usize, now: u64, out: &mut Out<'_>) -> fmt::Result {
+fn show_call(
+    analysis: &Analysis<Detail>,
+    number: usize,
+    now: u64,
+    out: &mut Out<'_>,
+) -> fmt::Result {
     let detail_of = |call: usize| analysis.calls.get(call).map(|call| &call.detail);
     let (Some(call), Some(end)) = (detail_of(number), detail_of(analysis.end(number))) else {
         return Ok(());
     };
-    let Detail { header, from_name, to, to_name, context, node, .. } = call;
+    let Detail {
+        header,
+        from_name,
+        to,
+        to_name,
+        context,
+        node,
+        ..
+    } = call;
     let Header { id, from, code, .. } = header;
-    let state = if call.is_being_handled { "handling" } else { "queued" };
+    let state = if call.is_being_handled {
+        "handling"
+    } else {
+        "queued"
+    };
     write!(out, "kind=call id={id} context={context} ")?;
-    write!(out, "from_pid={} from_tid={} from_name={from_name} ", from.pid, from.tid)?;
-    write!(out, "to_pid={} to_tid={} to_name={to_name} ", to.pid, to.tid)?;
-    write!(out, "node={node} code={code} age_ms={} state={state} ", age_ms(header, now))?;
+    write!(
+        out,
+        "from_pid={} from_tid={} from_name={from_name} ",
+        from.pid, from.tid
+    )?;
+    write!(
+        out,
+        "to_pid={} to_tid={} to_name={to_name} ",
+        to.pid, to.tid
+    )?;
+    write!(
+        out,
+        "node={node} code={code} age_ms={} state={state} ",
+        age_ms(header, now)
+    )?;
 
     write!(out, "chain={from}")?;
     let chain = iter::successors(Some(number), |&call| analysis.next(call));
     for link in chain.take(CHAIN_SHOWN).filter_map(detail_of) {
         write!(out, ">{}", link.to)?;
     }
-    write!(out, " end_pid={} end_tid={} end_name={} ", end.to.pid, end.to.tid, end.to_name)?;
+    write!(
+        out,
+        " end_pid={} end_tid={} end_name={} ",
+        end.to.pid, end.to.tid, end.to_name
+    )?;
     let [starved, deadlock] = [call.is_starved, analysis.is_deadlocked(number)].map(u8::from);
     writeln!(out, "starved={starved} deadlock={deadlock}")
 }
@@ -137,19 +193,43 @@ fn show_call(analysis: &Analysis<Detail>, number: usize, now: u64, out: &mut Out
 fn show_backlog(process: &mut Locked<'_>, id: NodeId, out: &mut Out<'_>) -> fmt::Result {
     let (owner, node) = (process.process, &process.nodes[id]);
     let (node_id, backlog) = (node.id, node.backlog);
-    let Some(buffer) = node.oneway.filter(|_| process.works.front(backlog).is_some()) else {
+    let Some(buffer) = node
+        .oneway
+        .filter(|_| process.works.front(backlog).is_some())
+    else {
         return Ok(());
     };
     let buffer = &process.buffers[buffer];
-    let state = if buffer.stage == Stage::Delivered { "unfreed" } else { "queued" };
+    let state = if buffer.stage == Stage::Delivered {
+        "unfreed"
+    } else {
+        "queued"
+    };
     let (header, waiting) = (buffer.header, process.count_in(backlog, |_| true));
     let from_name = process.unlocked(|| owner.context.name_of(header.from.pid));
 
     let Header { id, from, code, .. } = header;
-    write!(out, "kind=oneway id={id} context={} ", owner.context.short_name)?;
-    write!(out, "from_pid={} from_tid={} from_name={from_name} ", from.pid, from.tid)?;
-    write!(out, "to_pid={} to_name={} node={node_id} code={code} ", owner.pid, owner.name())?;
-    writeln!(out, "age_ms={} state={state} waiting={waiting}", age_ms(&header, sys::now()))
+    write!(
+        out,
+        "kind=oneway id={id} context={} ",
+        owner.context.short_name
+    )?;
+    write!(
+        out,
+        "from_pid={} from_tid={} from_name={from_name} ",
+        from.pid, from.tid
+    )?;
+    write!(
+        out,
+        "to_pid={} to_name={} node={node_id} code={code} ",
+        owner.pid,
+        owner.name()
+    )?;
+    writeln!(
+        out,
+        "age_ms={} state={state} waiting={waiting}",
+        age_ms(&header, sys::now())
+    )
 }
 
 fn age_ms(header: &Header, now: u64) -> u64 {

@@ -101,7 +101,11 @@ impl Scatter {
         size: u64,
     ) -> Result<(u64, usize), Flaw> {
         let is_parent = |open: &Open| u64::from(open.number) == parent;
-        let depth = self.open.iter().rposition(is_parent).ok_or(Flaw::BadParent)?;
+        let depth = self
+            .open
+            .iter()
+            .rposition(is_parent)
+            .ok_or(Flaw::BadParent)?;
         self.close_from(transfer, depth + 1)?;
         let parent = self.open.last_mut().ok_or(Flaw::BadParent)?;
 

@@ -32,7 +32,8 @@ impl Process {
         let result = process.drain(msecs_to_jiffies(timeout_ms));
         // A thaw may have come while this waited.
         process.freezer.is_frozen &= result.is_ok();
-        self.is_known_frozen.store(process.freezer.is_frozen, Relaxed);
+        self.is_known_frozen
+            .store(process.freezer.is_frozen, Relaxed);
         drop(process);
         result.inspect(|()| self.announce(Event::Freeze))
     }

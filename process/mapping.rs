@@ -24,7 +24,10 @@ impl Process {
     pub(crate) fn unmapped(self: &Arc<Self>) {
         let mut process = self.lock();
         process.is_mapped = false;
-        process.for_each(|state, last| state.buffers.after(last), Locked::drop_queued_files);
+        process.for_each(
+            |state, last| state.buffers.after(last),
+            Locked::drop_queued_files,
+        );
     }
 
     /// Frees up to `most` pages that no buffer uses, and returns how many.

@@ -14,18 +14,32 @@ use crate::{buffer::Stage, failure::Cause, notice::Event};
 
 impl Process {
     pub(crate) fn release(self: &Arc<Self>) {
-        debug!(OpenClose, "{} closed {}", self.pid, self.context.escaped_name());
+        debug!(
+            OpenClose,
+            "{} closed {}",
+            self.pid,
+            self.context.escaped_name()
+        );
         self.context.resign(self);
 
         let mut process = self.lock();
         self.is_dead.store(true, Relaxed);
-        process.for_each(|state, last| state.threads.after(last), Locked::remove_thread);
+        process.for_each(
+            |state, last| state.threads.after(last),
+            Locked::remove_thread,
+        );
         if process.orphan_nodes() {
             debug!(DeadNode, "{} has died, and others hold its nodes", self.pid);
             process.unlocked(|| self.announce(Event::Death));
         }
-        process.for_each(|state, last| state.handles.after(last), Locked::remove_handle);
-        process.for_each(|state, last| state.notices.after(last), Locked::remove_notice);
+        process.for_each(
+            |state, last| state.handles.after(last),
+            Locked::remove_handle,
+        );
+        process.for_each(
+            |state, last| state.notices.after(last),
+            Locked::remove_notice,
+        );
         process.for_each(
             |state, last| state.buffers.after(last),
             |process, buffer| match process.buffers[buffer].stage {

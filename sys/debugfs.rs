@@ -51,7 +51,9 @@ impl Dir {
     }
 
     fn create(name: &CName, parent: Option<Arc<Entry>>) -> Result<Self> {
-        let above = parent.as_ref().map_or(ptr::null_mut(), |parent| parent.dentry);
+        let above = parent
+            .as_ref()
+            .map_or(ptr::null_mut(), |parent| parent.dentry);
         let entry = Entry {
             // SAFETY: The name is a C string. The parent is null, an error pointer or a folder.
             dentry: unsafe { bindings::rb_shim_debugfs_dir(name.as_ptr(), above) },
@@ -74,7 +76,12 @@ impl<T: Show> Folder<T> for Dir {
         // SAFETY: The name is a C string, and the parent an error pointer or a folder. The contents
         // outlive the entry, and debugfs lets nobody open or read a file that has been removed.
         let dentry = unsafe {
-            bindings::rb_shim_debugfs_file(name.as_ptr(), self.0.dentry, data, Operations::<T>::TABLE)
+            bindings::rb_shim_debugfs_file(
+                name.as_ptr(),
+                self.0.dentry,
+                data,
+                Operations::<T>::TABLE,
+            )
         };
         Ok(File {
             _entry: Entry {

@@ -64,7 +64,9 @@ impl Ioctl<'_> {
 
     pub(crate) fn get_file(&self, fd: u32) -> Option<ARef<File>> {
         // SAFETY: The ioctl system calls do not use `fdget_pos`.
-        LocalFile::fget(fd).ok().map(|file| unsafe { LocalFile::assume_no_fdget_pos(file) })
+        LocalFile::fget(fd)
+            .ok()
+            .map(|file| unsafe { LocalFile::assume_no_fdget_pos(file) })
     }
 
     /// The file is released, if this was its last fd, on the return to userspace. May sleep.
@@ -181,7 +183,11 @@ impl<T: OpenFile> Operations<T> {
     /// # Safety
     ///
     /// See [`Self::release`].
-    unsafe extern "C" fn ioctl(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+    unsafe extern "C" fn ioctl(
+        file: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
         // SAFETY: The caller holds or has borrowed the file, and not through `fdget_pos`.
         let (private, file) = unsafe { (Self::private(file), File::from_raw_file(file)) };
         let ioctl = Ioctl {
@@ -212,7 +218,10 @@ impl<T: OpenFile> Operations<T> {
     /// # Safety
     ///
     /// See [`Self::release`].
-    unsafe extern "C" fn mmap(file: *mut bindings::file, raw: *mut bindings::vm_area_struct) -> c_int {
+    unsafe extern "C" fn mmap(
+        file: *mut bindings::file,
+        raw: *mut bindings::vm_area_struct,
+    ) -> c_int {
         // SAFETY: The caller holds the file, and the VMA is still being set up.
         let (private, vma) = unsafe { (Self::private(file), VmaNew::from_raw(raw)) };
         let set_up = || {
@@ -240,7 +249,9 @@ impl<T: OpenFile> Operations<T> {
     /// See [`Self::release`].
     unsafe extern "C" fn area_opened(vma: *mut bindings::vm_area_struct) {
         // SAFETY: The VMA holds the file.
-        unsafe { Self::private((*vma).vm_file) }.areas.fetch_add(1, Ordering::Relaxed);
+        unsafe { Self::private((*vma).vm_file) }
+            .areas
+            .fetch_add(1, Ordering::Relaxed);
     }
 
     /// # Safety

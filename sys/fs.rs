@@ -200,10 +200,17 @@ impl<F: FileSystem> Callbacks<F> {
         // SAFETY: The options are ours during the call. The key is a C string, and so is the value
         // of a parameter of the type `fs_value_is_string`.
         let (options, key, value) = unsafe {
-            let value = ((*parameter).type_() == bindings::fs_value_is_string)
-                .then(|| (&raw const (*parameter).__bindgen_anon_1).cast::<*const c_char>().read());
+            let value = ((*parameter).type_() == bindings::fs_value_is_string).then(|| {
+                (&raw const (*parameter).__bindgen_anon_1)
+                    .cast::<*const c_char>()
+                    .read()
+            });
             let options = &mut *(*context).fs_private.cast::<F::Options>();
-            (options, bytes((*parameter).key), value.map(|text| bytes(text)))
+            (
+                options,
+                bytes((*parameter).key),
+                value.map(|text| bytes(text)),
+            )
         };
         match F::parse(options, key, value) {
             // The VFS then handles `source`, and refuses anything else.
@@ -223,7 +230,10 @@ impl<F: FileSystem> Callbacks<F> {
     /// # Safety
     ///
     /// See [`Self::init_context`].
-    unsafe extern "C" fn fill(sb: *mut bindings::super_block, context: *mut bindings::fs_context) -> c_int {
+    unsafe extern "C" fn fill(
+        sb: *mut bindings::super_block,
+        context: *mut bindings::fs_context,
+    ) -> c_int {
         // SAFETY: The superblock is new and locked, and holds the module, of which the
         // registration is a part. If this fails, the VFS calls `kill`.
         let fill = || unsafe {
@@ -268,7 +278,10 @@ impl<F: FileSystem> Callbacks<F> {
     /// # Safety
     ///
     /// See [`Self::init_context`].
-    unsafe extern "C" fn show_options(file: *mut bindings::seq_file, root: *mut bindings::dentry) -> c_int {
+    unsafe extern "C" fn show_options(
+        file: *mut bindings::seq_file,
+        root: *mut bindings::dentry,
+    ) -> c_int {
         // SAFETY: The caller is showing `file`, and holds the mount.
         let (instance, mut out) = unsafe { (instance::<F>((*root).d_sb), Out::new(file)) };
         // A full buffer is no error: the kernel notices it, and tries again.

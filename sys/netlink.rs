@@ -25,7 +25,11 @@ pub(crate) type Attribute<'a> = (u16, Option<&'a [u8]>);
 /// Leaves at least the last byte of a zeroed field 0.
 fn set_name(field: &mut [u8], name: &[u8]) {
     let room = field.len().saturating_sub(1);
-    field.iter_mut().take(room).zip(name).for_each(|(to, from)| *to = *from);
+    field
+        .iter_mut()
+        .take(room)
+        .zip(name)
+        .for_each(|(to, from)| *to = *from);
 }
 
 impl Family {
@@ -69,7 +73,10 @@ impl Family {
                     return false;
                 };
                 // SAFETY: The message is ours, and the pointer and the length are those of a slice.
-                unsafe { bindings::nla_put(message, kind.into(), length.into(), bytes.as_ptr().cast()) == 0 }
+                unsafe {
+                    bindings::nla_put(message, kind.into(), length.into(), bytes.as_ptr().cast())
+                        == 0
+                }
             })
         };
         if !header.is_null() && attributes.iter().all(put) {

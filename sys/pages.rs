@@ -96,7 +96,9 @@ impl SharedPages {
         for _ in 0..count {
             slots.push(AtomicPtr::default())?;
         }
-        let claim = self.sizing.compare_exchange(UNSIZED, CLAIMED, Relaxed, Relaxed);
+        let claim = self
+            .sizing
+            .compare_exchange(UNSIZED, CLAIMED, Relaxed, Relaxed);
         claim.map_err(|_| EBUSY)?;
         // SAFETY: By the invariant, nobody reads `slots` yet, and only one caller gets here.
         unsafe { *self.slots.get() = slots };
@@ -144,11 +146,19 @@ impl SharedPages {
 
     /// Frees up to `most` pages of whose bytes `is_idle` approves, unless any page is being
     /// accessed. Returns how many. Allocates nothing.
-    pub(crate) fn reclaim(&self, most: usize, mut is_idle: impl FnMut(Range<usize>) -> bool) -> usize {
+    pub(crate) fn reclaim(
+        &self,
+        most: usize,
+        mut is_idle: impl FnMut(Range<usize>) -> bool,
+    ) -> usize {
         let Some(_guard) = self.reclaim_lock.try_lock() else {
             return 0;
         };
-        if self.accessors.compare_exchange(0, RECLAIMING, Acquire, Relaxed).is_err() {
+        if self
+            .accessors
+            .compare_exchange(0, RECLAIMING, Acquire, Relaxed)
+            .is_err()
+        {
             return 0;
         }
         let mut freed = 0;
@@ -181,14 +191,20 @@ impl SharedPages {
     /// and maps [`Self::space`] from offset 0.
     pub(super) unsafe fn fault(&self, vma: &VmaRef, first: usize) -> u32 {
         let access = self.access();
-        let slots = access.slots.iter().enumerate().skip(first).take(FAULT_AHEAD);
+        let slots = access
+            .slots
+            .iter()
+            .enumerate()
+            .skip(first)
+            .take(FAULT_AHEAD);
         let pages = slots.map(|(number, slot)| (number, slot.load(Acquire)));
         let mut status = bindings::RB_SHIM_FAULT_SIGBUS;
         for (number, page) in pages.take_while(|(_, page)| !page.is_null()) {
             let address = vma.start().wrapping_add(bytes_of(number).start);
             // SAFETY: `access` keeps the page, which is one allocation of order 0. The caller
             // vouches for `vma`, and the kernel checks that the address lies in it.
-            let errno = unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page.cast()) };
+            let errno =
+                unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page.cast()) };
             // `EBUSY` means that the page is mapped already.
             if number == first && (errno == 0 || errno == EBUSY.to_errno()) {
                 status = bindings::RB_SHIM_FAULT_MAPPED;
@@ -236,7 +252,10 @@ fn allocate_page(slot: &AtomicPtr<u8>) -> Result<(), NoMemory> {
         return Err(NoMemory);
     }
     RESIDENT.fetch_add(1, Relaxed);
-    if slot.compare_exchange(ptr::null_mut(), page, AcqRel, Acquire).is_err() {
+    if slot
+        .compare_exchange(ptr::null_mut(), page, AcqRel, Acquire)
+        .is_err()
+    {
         // SAFETY: Another writer filled the slot first, so this page is still ours alone.
         unsafe { free_page(page) };
     }
@@ -260,7 +279,9 @@ impl Access<'_> {
         for slot in self.slots.get(numbers.clone()).ok_or(NoMemory)? {
             if slot.load(Relaxed).is_null() {
                 allocate_page(slot)?;
-                self.pages.high_watermark.fetch_max(numbers.end as u32, Relaxed);
+                self.pages
+                    .high_watermark
+                    .fetch_max(numbers.end as u32, Relaxed);
             }
         }
         Ok(())
@@ -269,14 +290,24 @@ impl Access<'_> {
     /// Calls `visit` with an address, how many of `bytes` come before it, and a length that is
     /// valid from there. Returns whether each piece was there, and `visit` returned true for it.
     #[inline(always)]
-    fn pieces(&self, bytes: Range<usize>, mut visit: impl FnMut(*mut u8, usize, usize) -> bool) -> bool {
+    fn pieces(
+        &self,
+        bytes: Range<usize>,
+        mut visit: impl FnMut(*mut u8, usize, usize) -> bool,
+    ) -> bool {
         let mut at = bytes.start;
         while at < bytes.end {
             let slot = self.slots.get(at >> PAGE_SHIFT);
             let page = slot.map_or(ptr::null_mut(), |slot| slot.load(Acquire));
             let offset = at % PAGE_SIZE;
             let length = (PAGE_SIZE - offset).min(bytes.end - at);
-            if page.is_null() || !visit(page.wrapping_add(offset), at.wrapping_sub(bytes.start), length) {
+            if page.is_null()
+                || !visit(
+                    page.wrapping_add(offset),
+                    at.wrapping_sub(bytes.start),
+                    length,
+                )
+            {
                 return false;
             }
             at = at.wrapping_add(length);

@@ -51,7 +51,10 @@ impl<T: Shrink> Shrinker<T> {
     /// # Safety
     ///
     /// Only reclaim may call this, for a shrinker that [`Self::register`] made.
-    unsafe extern "C" fn count(raw: *mut bindings::shrinker, _: *mut bindings::shrink_control) -> c_ulong {
+    unsafe extern "C" fn count(
+        raw: *mut bindings::shrinker,
+        _: *mut bindings::shrink_control,
+    ) -> c_ulong {
         // SAFETY: `private_data` is the cache, which outlives the shrinker.
         unsafe { &*(*raw).private_data.cast::<T>() }.count()
     }

@@ -103,7 +103,10 @@ impl Waker {
             // SAFETY: It is a C structure.
             ..unsafe { zeroed() }
         };
-        let (mode, flags) = (TASK_INTERRUPTIBLE as c_uint, if sync { self.sync_flag } else { 0 });
+        let (mode, flags) = (
+            TASK_INTERRUPTIBLE as c_uint,
+            if sync { self.sync_flag } else { 0 },
+        );
         // SAFETY: It reads only `private`, which is a live task, and every sleep in the kernel must
         // bear a wake-up that was not meant for it.
         unsafe { bindings::default_wake_function(&mut entry, mode, flags, ptr::null_mut()) };

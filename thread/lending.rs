@@ -58,7 +58,10 @@ impl Thread {
             None => Some(desired),
         };
         if allowed != Some(desired) {
-            debug!(PriorityCap, "the limits of thread {} do not allow {desired}", self.tid);
+            debug!(
+                PriorityCap,
+                "the limits of thread {} do not allow {desired}", self.tid
+            );
         }
         if let Some(allowed) = allowed.filter(|&allowed| allowed != self.priority()) {
             self.choose(allowed, desired);
@@ -85,8 +88,13 @@ impl Locked<'_> {
             return;
         };
         let inherited = buffer.header.priority.inheritable();
-        let start = inherited.filter(|_| buffer.header.kind == Kind::Call).unwrap_or(default);
-        let (before, desired) = (thread.priority(), start.for_call_to(state.nodes[node].flags));
+        let start = inherited
+            .filter(|_| buffer.header.kind == Kind::Call)
+            .unwrap_or(default);
+        let (before, desired) = (
+            thread.priority(),
+            start.for_call_to(state.nodes[node].flags),
+        );
         if desired != before {
             thread.choose_within_limits(desired);
         }
@@ -112,7 +120,12 @@ impl Locked<'_> {
         let loan = &mut self.threads[thread].loan;
         loan.settlers = loan.settlers.saturating_add(1);
         loop {
-            let Loan { serial, chosen, desired, .. } = self.threads[thread].loan;
+            let Loan {
+                serial,
+                chosen,
+                desired,
+                ..
+            } = self.threads[thread].loan;
             self.unlocked(|| apply(&task, chosen, desired));
             thread = self.threads.find(key(&task))?;
             let loan = &mut self.threads[thread].loan;
@@ -141,7 +154,13 @@ fn apply(task: &Task, new: Priority, desired: Priority) {
         return;
     }
     let [old_rank, new_rank, desired_rank] = [old, new, desired].map(|one| one.rank.into());
-    trace::binder_set_priority(task::tgid(task), task.pid(), old_rank, new_rank, desired_rank);
+    trace::binder_set_priority(
+        task::tgid(task),
+        task.pid(),
+        old_rank,
+        new_rank,
+        desired_rank,
+    );
     let result = if new.is_real_time() {
         task::set_policy(task, new.policy, new.level() as u32, 0)
     } else if new.policy != old.policy {
@@ -150,6 +169,10 @@ fn apply(task: &Task, new: Priority, desired: Priority) {
         return task::set_nice(task, new.level());
     };
     if result.is_err() {
-        debug!(PriorityCap, "the scheduler refused thread {} the priority {new}", task.pid());
+        debug!(
+            PriorityCap,
+            "the scheduler refused thread {} the priority {new}",
+            task.pid()
+        );
     }
 }

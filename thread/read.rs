@@ -113,7 +113,11 @@ impl Current<'_> {
             Work::Completion(code) => {
                 self.remove_completion(work);
                 let is_unwanted = code == br::ONEWAY_SPAM_SUSPECT && !self.wants_spam_warnings;
-                let code = if is_unwanted { br::TRANSACTION_COMPLETE } else { code };
+                let code = if is_unwanted {
+                    br::TRANSACTION_COMPLETE
+                } else {
+                    code
+                };
                 returns.code(code, &mut self.counters);
             }
             other => return self.report_rare(work, other, returns),
@@ -150,7 +154,9 @@ impl Current<'_> {
         let ptr = self.nodes.key(id);
         let node = &mut self.nodes[id];
         let (news, is_held) = (node.counts.news(), node.counts.is_held());
-        let names = Fields::<16>::ZERO.with_u64::<0>(ptr).with_u64::<8>(node.cookie);
+        let names = Fields::<16>::ZERO
+            .with_u64::<0>(ptr)
+            .with_u64::<8>(node.cookie);
         for code in news.into_iter().flatten() {
             returns.code(code, &mut self.counters);
             returns.argument(names.0);

@@ -59,7 +59,8 @@ impl Returns {
 
     #[inline(always)]
     fn len(&self) -> u64 {
-        self.consumed.saturating_add(self.staged.bytes().len() as u64)
+        self.consumed
+            .saturating_add(self.staged.bytes().len() as u64)
     }
 
     /// Whether the buffer holds nothing but a first word, which is no reason to return.
@@ -111,7 +112,10 @@ impl Returns {
         if self.noop == Noop::Outdated {
             user::write(self.address, &br::SPAWN_LOOPER.to_ne_bytes())?;
         }
-        user::write(self.address.wrapping_add(self.consumed), self.staged.bytes())?;
+        user::write(
+            self.address.wrapping_add(self.consumed),
+            self.staged.bytes(),
+        )?;
         self.consumed = self.len();
         self.staged.clear();
         Ok(())

@@ -154,7 +154,10 @@ impl CallLink {
     pub(crate) fn find_waiter_in(mut self, process: &Arc<Process>) -> Option<(Self, Pid)> {
         loop {
             let caller = self.process.lock();
-            let call = caller.outgoing.get(self.frame).filter(|call| call.header.id == self.id)?;
+            let call = caller
+                .outgoing
+                .get(self.frame)
+                .filter(|call| call.header.id == self.id)?;
             if call.thread.is_some() && Arc::ptr_eq(&self.process, process) {
                 let tid = call.header.from.tid;
                 drop(caller);
@@ -188,7 +191,12 @@ impl State {
 impl Locked<'_> {
     /// Ends a call for which `thread` waits. Returns the entry that holds `answer`.
     #[inline]
-    pub(crate) fn answer_call(&mut self, frame: OutgoingId, thread: ThreadId, answer: Work) -> WorkId {
+    pub(crate) fn answer_call(
+        &mut self,
+        frame: OutgoingId,
+        thread: ThreadId,
+        answer: Work,
+    ) -> WorkId {
         let work = self.pop_outgoing(frame, thread);
         self.works[work] = answer;
         self.queue_for_thread(thread, work);

@@ -57,7 +57,8 @@ impl Current<'_> {
         let ended = if self.has_work_for(&self.threads[self.me], is_free) {
             Ok(woken)
         } else if may_block {
-            self.sleep_until_work(is_free).map(|has_work| if has_work { woken } else { Woken::Finished })
+            self.sleep_until_work(is_free)
+                .map(|has_work| if has_work { woken } else { Woken::Finished })
         } else {
             Err(EAGAIN)
         };

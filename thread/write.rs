@@ -47,7 +47,9 @@ impl Commands {
     #[inline(always)]
     pub(crate) fn fetch(&mut self) {
         let next = self.address.wrapping_add(self.consumed);
-        self.hit_fault = self.batch.fill(next, self.size.saturating_sub(self.consumed));
+        self.hit_fault = self
+            .batch
+            .fill(next, self.size.saturating_sub(self.consumed));
     }
 }
 
@@ -110,7 +112,11 @@ impl Current<'_> {
             Command::FreeBuffer { address } => self.free_buffer_at(address, ioctl),
             Command::Acquire(handle, strength) => self.acquire_handle(handle, strength)?,
             Command::Release(handle, strength) => self.release_handle(handle, strength),
-            Command::Acknowledge { ptr, cookie, strength } => {
+            Command::Acknowledge {
+                ptr,
+                cookie,
+                strength,
+            } => {
                 self.acknowledge_node(ptr, cookie, strength);
             }
             Command::RegisterLooper => self.join_pool(true),
@@ -119,14 +125,22 @@ impl Current<'_> {
             // A mistake with a death notice is only logged. One with a freeze notice is an error.
             Command::RequestDeath { handle, cookie } => {
                 match self.request_notice(Event::Death, handle, cookie) {
-                    Err(error) if error != EINVAL => self.raise(Work::CommandError(error.to_errno())),
+                    Err(error) if error != EINVAL => {
+                        self.raise(Work::CommandError(error.to_errno()))
+                    }
                     _ => {}
                 }
             }
-            Command::ClearDeath { handle, cookie } => _ = self.clear_notice(Event::Death, handle, cookie),
+            Command::ClearDeath { handle, cookie } => {
+                _ = self.clear_notice(Event::Death, handle, cookie)
+            }
             Command::DeathDone { cookie } => _ = self.acknowledge_notice(Event::Death, cookie),
-            Command::RequestFreeze { handle, cookie } => self.request_notice(Event::Freeze, handle, cookie)?,
-            Command::ClearFreeze { handle, cookie } => self.clear_notice(Event::Freeze, handle, cookie)?,
+            Command::RequestFreeze { handle, cookie } => {
+                self.request_notice(Event::Freeze, handle, cookie)?
+            }
+            Command::ClearFreeze { handle, cookie } => {
+                self.clear_notice(Event::Freeze, handle, cookie)?
+            }
             Command::FreezeDone { cookie } => self.acknowledge_notice(Event::Freeze, cookie)?,
         }
         Ok(())

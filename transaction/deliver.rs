@@ -35,10 +35,15 @@ pub(crate) struct Handover {
 impl Current<'_> {
     /// If the message has to be given up, returns whether it was a reply. May drop the lock.
     #[inline(always)]
-    pub(crate) fn deliver(&mut self, id: BufferId, returns: &mut Returns) -> Result<Handover, bool> {
+    pub(crate) fn deliver(
+        &mut self,
+        id: BufferId,
+        returns: &mut Returns,
+    ) -> Result<Handover, bool> {
         self.dequeue_message(id);
         let fds = if self.buffers[id].has_files {
-            self.reserve_fds(id).map_err(|cause| self.refuse(id, cause, returns))?
+            self.reserve_fds(id)
+                .map_err(|cause| self.refuse(id, cause, returns))?
         } else {
             Fds::new()
         };
@@ -57,7 +62,12 @@ impl Current<'_> {
         self.describe(id, sender_pid, returns);
         let buffer = &mut self.buffers[id];
         buffer.stage = Stage::Delivered;
-        Ok(Handover { buffer: id, id: buffer.header.id, is_call: call.is_some(), fds })
+        Ok(Handover {
+            buffer: id,
+            id: buffer.header.id,
+            is_call: call.is_some(),
+            fds,
+        })
     }
 
     /// In the reader's namespace, and 0 if the caller has gone. May drop the lock.
@@ -81,9 +91,12 @@ impl Current<'_> {
         let state = &mut ***self;
         let buffer = &state.buffers[id];
         let (header, layout) = (&buffer.header, &buffer.layout);
-        let data = state.mapping_address.wrapping_add(state.buffers.span(id).start as u64);
-        let (ptr, cookie) =
-            buffer.node.map_or((0, 0), |node| (state.nodes.key(node), state.nodes[node].cookie));
+        let data = state
+            .mapping_address
+            .wrapping_add(state.buffers.span(id).start as u64);
+        let (ptr, cookie) = buffer.node.map_or((0, 0), |node| {
+            (state.nodes.key(node), state.nodes[node].cookie)
+        });
         let delivery = Delivery {
             ptr,
             cookie,
@@ -169,7 +182,9 @@ impl Handover {
             return self.revoke(process);
         }
         if !self.fds.is_empty() {
-            self.fds.drain().for_each(|(reservation, file)| reservation.fd_install(file));
+            self.fds
+                .drain()
+                .for_each(|(reservation, file)| reservation.fd_install(file));
         }
     }
 

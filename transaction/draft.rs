@@ -24,7 +24,10 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) enum Target<'a> {
     Node(&'a NodeAddress),
-    Caller { link: &'a CallLink, accepts_fds: bool },
+    Caller {
+        link: &'a CallLink,
+        accepts_fds: bool,
+    },
 }
 
 /// A buffer that its sender owns. If it is dropped before it is sent, it is freed, and gives back
@@ -59,14 +62,21 @@ impl<'a> Draft<'a> {
         let node = locked.check_target(target)?;
         let size = Layout::size_of(request, label_size).ok_or(Flaw::SizeOverflow)?;
         let pool = match header.kind {
-            Kind::Oneway => Pool::Oneway { share: params::oneway_share() },
+            Kind::Oneway => Pool::Oneway {
+                share: params::oneway_share(),
+            },
             Kind::Call | Kind::Reply => Pool::Whole,
         };
 
         let state = &mut *locked;
-        let id = state.buffers.allocate(size, header.from.pid, pool).map_err(Cause::NoSpace)?;
+        let id = state
+            .buffers
+            .allocate(size, header.from.pid, pool)
+            .map_err(Cause::NoSpace)?;
         if let Some(node) = node {
-            state.nodes[node].counts.take(Holder::Buffer(Strength::Strong));
+            state.nodes[node]
+                .counts
+                .take(Holder::Buffer(Strength::Strong));
         }
         let layout = Layout::new(request, label_size);
         let buffer = &mut state.buffers[id];
@@ -116,7 +126,11 @@ impl<'a> Draft<'a> {
 
     /// Gives the buffer to the receiver, in whose queue `work` is about to stand for it.
     #[inline(always)]
-    pub(super) fn hand_in<'l>(&mut self, receiver: &'l mut Locked<'_>, work: WorkId) -> &'l mut Buffer {
+    pub(super) fn hand_in<'l>(
+        &mut self,
+        receiver: &'l mut Locked<'_>,
+        work: WorkId,
+    ) -> &'l mut Buffer {
         self.is_sent = true;
         receiver.outstanding = receiver.outstanding.wrapping_add(1);
         let buffer = &mut receiver.buffers[self.buffer];
@@ -154,9 +168,14 @@ impl Locked<'_> {
         let node = match target {
             Target::Node(_) if self.process.is_dead() => return Err(Cause::Dead),
             // Another thread of the sender may have released the handle.
-            Target::Node(node) => Some(self.find_node(node, Strength::Strong).ok_or(Cause::BadTarget)?),
+            Target::Node(node) => Some(
+                self.find_node(node, Strength::Strong)
+                    .ok_or(Cause::BadTarget)?,
+            ),
             Target::Caller { link, .. } => {
-                self.waiting_thread(link).filter(|_| !self.process.is_dead()).ok_or(Cause::Died)?;
+                self.waiting_thread(link)
+                    .filter(|_| !self.process.is_dead())
+                    .ok_or(Cause::Died)?;
                 None
             }
         };

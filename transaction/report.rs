@@ -25,7 +25,11 @@ const SENDERS_EXAMINED: usize = 1024;
 
 impl Sending<'_> {
     #[inline(always)]
-    pub(super) fn report(&mut self, receiver: Option<&Arc<Process>>, outcome: &Result<u32, Failure>) {
+    pub(super) fn report(
+        &mut self,
+        receiver: Option<&Arc<Process>>,
+        outcome: &Result<u32, Failure>,
+    ) {
         match outcome {
             Ok(br::TRANSACTION_COMPLETE) => {}
             Ok(warning) => broadcast(&self.sender.context, &self.entry, *warning),
@@ -46,14 +50,17 @@ impl Sending<'_> {
             }
             _ => None,
         };
-        explain(context, Explanation {
-            entry: self.entry,
-            from_name: self.sender.name(),
-            to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
-            object: failure.object,
-            space,
-            ..Explanation::default()
-        });
+        explain(
+            context,
+            Explanation {
+                entry: self.entry,
+                from_name: self.sender.name(),
+                to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
+                object: failure.object,
+                space,
+                ..Explanation::default()
+            },
+        );
         broadcast(context, &self.entry, cause.return_code());
         if cause.is_senders_fault() {
             log::note_user_error();
@@ -67,7 +74,10 @@ impl Process {
     pub(crate) fn report_abandoned(&self, call: &Incoming, cause: Cause) {
         let entry = Entry {
             header: call.header,
-            to: Party { pid: self.pid, tid: call.holding.tid() },
+            to: Party {
+                pid: self.pid,
+                tid: call.holding.tid(),
+            },
             node: call.node,
             ..Entry::default()
         };
@@ -76,12 +86,19 @@ impl Process {
     }
 
     fn explain_loss(&self, entry: Entry, from_name: ShortName<16>, cause: Cause) {
-        explain(&self.context, Explanation {
-            entry: Entry { cause: Some(cause), context: self.context.short_name, ..entry },
-            from_name,
-            to_name: self.name(),
-            ..Explanation::default()
-        });
+        explain(
+            &self.context,
+            Explanation {
+                entry: Entry {
+                    cause: Some(cause),
+                    context: self.context.short_name,
+                    ..entry
+                },
+                from_name,
+                to_name: self.name(),
+                ..Explanation::default()
+            },
+        );
     }
 
     /// Who is in the way of a message that did not fit.
@@ -97,7 +114,12 @@ impl Process {
         };
         for (pid, tally) in process.buffers.tallies().take(SENDERS_EXAMINED) {
             let usage = if is_oneway { tally.oneway } else { tally.all };
-            let mut next = Holder { pid, bytes: usage.bytes, buffers: usage.buffers, ..Holder::default() };
+            let mut next = Holder {
+                pid,
+                bytes: usage.bytes,
+                buffers: usage.buffers,
+                ..Holder::default()
+            };
             for holder in &mut space.holders {
                 if next.bytes > holder.bytes {
                     core::mem::swap(holder, &mut next);
@@ -124,7 +146,9 @@ impl Locked<'_> {
             offsets_size: buffer.layout.offsets,
             ..Entry::default()
         };
-        self.unlocked(|| process.explain_loss(entry, process.context.name_of(entry.header.from.pid), cause));
+        self.unlocked(|| {
+            process.explain_loss(entry, process.context.name_of(entry.header.from.pid), cause)
+        });
     }
 }
 
@@ -151,16 +175,19 @@ fn broadcast(context: &Context, entry: &Entry, code: u32) {
         [header.from.pid, header.from.tid, to.pid, to.tid].map(i32::to_ne_bytes);
     let [error, flags, code, data_size] =
         [code, header.flags, header.code, entry.data_size as u32].map(u32::to_ne_bytes);
-    family.broadcast(REPORT, &[
-        (1, Some(&error)),
-        (2, Some(name.as_bytes_with_nul())),
-        (3, Some(&from_pid)),
-        (4, Some(&from_tid)),
-        (5, (to.pid != 0).then_some(&to_pid)),
-        (6, (to.tid != 0).then_some(&to_tid)),
-        (7, (header.kind == Kind::Reply).then_some(&[])),
-        (8, Some(&flags)),
-        (9, Some(&code)),
-        (10, Some(&data_size)),
-    ]);
+    family.broadcast(
+        REPORT,
+        &[
+            (1, Some(&error)),
+            (2, Some(name.as_bytes_with_nul())),
+            (3, Some(&from_pid)),
+            (4, Some(&from_tid)),
+            (5, (to.pid != 0).then_some(&to_pid)),
+            (6, (to.tid != 0).then_some(&to_tid)),
+            (7, (header.kind == Kind::Reply).then_some(&[])),
+            (8, Some(&flags)),
+            (9, Some(&code)),
+            (10, Some(&data_size)),
+        ],
+    );
 }

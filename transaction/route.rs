@@ -51,7 +51,11 @@ impl Draft<'_> {
         let node = node.map_or(0, |node| receiver.nodes[node].id);
         let record = &mut receiver.incoming[call];
         (record.header, record.buffer, record.node) = (header, self.buffer, node);
-        record.caller = Caller::new(CallLink { process: sender.clone(), frame, id: header.id });
+        record.caller = Caller::new(CallLink {
+            process: sender.clone(),
+            frame,
+            id: header.id,
+        });
         receiver.dispatch(self.buffer, work, waiting);
         Ok(br::TRANSACTION_COMPLETE)
     }

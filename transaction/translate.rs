@@ -38,7 +38,8 @@ impl Transfer for Translator<'_> {
 
     #[inline(always)]
     fn copy(&mut self, from: u64, to: Range<usize>) -> bool {
-        self.pages.copy_from_user(from, self.start + to.start..self.start + to.end)
+        self.pages
+            .copy_from_user(from, self.start + to.start..self.start + to.end)
     }
 
     fn fetch(&mut self, from: u64, into: &mut [u8]) -> bool {
@@ -69,14 +70,21 @@ impl Transfer for Translator<'_> {
         let untold = is_untold.then(|| node.address.clone());
         let (number, is_first) = self.give_handle(node, strength)?;
         if let Some(address) = untold.filter(|_| is_first) {
-            self.sending.sender.lock().tell_owner_before(self.completion, &address, strength);
+            self.sending
+                .sender
+                .lock()
+                .tell_owner_before(self.completion, &address, strength);
         }
         Ok(object.into_handle(number, strength))
     }
 
     fn pass_handle(&mut self, object: FlatObject, strength: Strength) -> Result<FlatObject, Cause> {
         self.items.reserve(1)?;
-        let address = self.sending.sender.lock().node_behind(object.handle_or_fd(), strength);
+        let address = self
+            .sending
+            .sender
+            .lock()
+            .node_behind(object.handle_or_fd(), strength);
         let address = address.ok_or(Flaw::BadHandle)?;
         self.check_may_pass_binder()?;
         if address.is_in(self.receiver) {
@@ -92,11 +100,20 @@ impl Transfer for Translator<'_> {
         if !self.accepts_fds {
             return Err(Flaw::FdsNotAccepted.into());
         }
-        let Sending { sender, ioctl, entry, .. } = self.sending;
+        let Sending {
+            sender,
+            ioctl,
+            entry,
+            ..
+        } = self.sending;
         let file = ioctl.get_file(fd).ok_or(Flaw::BadFd)?;
         security::binder_transfer_file(&sender.credentials, &self.receiver.credentials, &file)
             .map_err(|_| Cause::Security(Hook::TransferFile))?;
-        self.items.push(Item::File { file: Some(file), at: at as u32, in_array })?;
+        self.items.push(Item::File {
+            file: Some(file),
+            at: at as u32,
+            in_array,
+        })?;
         *self.has_files = true;
         trace::binder_transaction_fd_send(entry.header.id, fd, at);
         Ok(())
@@ -106,8 +123,11 @@ impl Transfer for Translator<'_> {
 /// The item that each of these adds has room, so no reference is taken without being recorded.
 impl Translator<'_> {
     fn check_may_pass_binder(&self) -> Result<(), Cause> {
-        security::binder_transfer_binder(&self.sending.sender.credentials, &self.receiver.credentials)
-            .map_err(|_| Cause::Security(Hook::TransferBinder))
+        security::binder_transfer_binder(
+            &self.sending.sender.credentials,
+            &self.receiver.credentials,
+        )
+        .map_err(|_| Cause::Security(Hook::TransferBinder))
     }
 
     /// Returns the handle's number, and whether this is its first count of that strength.

@@ -143,7 +143,10 @@ impl<F: FileSystem> Dir<F> {
     /// # Safety
     ///
     /// `sb` must be a superblock of `F` that is being filled, and `lifeline` its lifeline.
-    pub(super) unsafe fn make_root(sb: *mut bindings::super_block, lifeline: Lifeline) -> Result<Self> {
+    pub(super) unsafe fn make_root(
+        sb: *mut bindings::super_block,
+        lifeline: Lifeline,
+    ) -> Result<Self> {
         // SAFETY: By the caller's promise.
         let inode = unsafe { NewInode::new(sb, bindings::S_IFDIR | 0o755) }?;
         inode.make_folder(Self::ROOT);
@@ -171,11 +174,15 @@ impl<F: FileSystem> Dir<F> {
     /// Adds a device whose ioctls go to [`FileSystem::control`]. It cannot be removed.
     pub(crate) fn control(&self, name: &CName, number: u32) -> Result {
         let mode = bindings::S_IFCHR | 0o600;
-        self.add(name, mode, |inode| inode.make_device(number, Self::CONTROL)).map(drop)
+        self.add(name, mode, |inode| inode.make_device(number, Self::CONTROL))
+            .map(drop)
     }
 
     fn add(&self, name: &CName, mode: u32, set_up: impl FnOnce(&NewInode)) -> Result<Place> {
-        let Place { dentry: parent, lifeline } = &self.0;
+        let Place {
+            dentry: parent,
+            lifeline,
+        } = &self.0;
         let is_mounted = lifeline.0.lock();
         if !*is_mounted {
             return Err(ENOENT);
@@ -184,7 +191,8 @@ impl<F: FileSystem> Dir<F> {
         let inode = unsafe { NewInode::new((**parent).d_sb, mode) }?;
         set_up(&inode);
         // SAFETY: As above, and the name is a C string.
-        let dentry = from_err_ptr(unsafe { bindings::simple_start_creating(*parent, name.as_ptr()) })?;
+        let dentry =
+            from_err_ptr(unsafe { bindings::simple_start_creating(*parent, name.as_ptr()) })?;
         // SAFETY: Creation has been started, and this consumes the inode.
         unsafe { bindings::rb_shim_finish_creating(dentry, inode.into_raw()) };
         let lifeline = lifeline.clone();
@@ -194,7 +202,10 @@ impl<F: FileSystem> Dir<F> {
     /// # Safety
     ///
     /// Only the VFS may call this, for an inode that [`Self::device`] made.
-    unsafe extern "C" fn open_device(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+    unsafe extern "C" fn open_device(
+        inode: *mut bindings::inode,
+        file: *mut bindings::file,
+    ) -> c_int {
         // SAFETY: The file is being opened, and holds the inode, which holds the device.
         errno(unsafe { file::Operations::<F::File>::open(&*(*inode).i_private.cast(), file) })
     }
@@ -202,7 +213,11 @@ impl<F: FileSystem> Dir<F> {
     /// # Safety
     ///
     /// Only the VFS may call this, for an inode that [`Self::control`] made.
-    unsafe extern "C" fn control_ioctl(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+    unsafe extern "C" fn control_ioctl(
+        file: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
         // SAFETY: An open file holds its mount.
         let instance = unsafe { instance::<F>((*(*file).f_inode).i_sb) };
         errno(instance.and_then(|instance| instance.control(command, argument as u64))) as c_long
@@ -214,7 +229,9 @@ impl<F: FileSystem> Folder<F::Text> for Dir<F> {
 
     fn folder(&self, name: &CName) -> Result<Self> {
         let operations = &raw const bindings::simple_dir_inode_operations;
-        let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| inode.make_folder(operations));
+        let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
+            inode.make_folder(operations)
+        });
         Ok(Self(place?, PhantomData))
     }
 
