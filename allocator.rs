@@ -236,11 +236,6 @@ impl<T: Default> Allocator<T> {
         self.ranges.find(offset)
     }
 
-    /// The first buffer that starts at `offset` or later.
-    pub(crate) fn first_from(&self, offset: u32) -> Option<Id<Allocation<T>>> {
-        self.ranges.first_from(offset)
-    }
-
     pub(crate) fn get(&self, id: Id<Allocation<T>>) -> Option<&T> {
         self.ranges.get(id).map(|allocation| &allocation.value)
     }

@@ -50,7 +50,8 @@ macro_rules! codes {
 
 /// Like `codes!`, for codes that are listed by number, from 0 up, and so have names to look up.
 macro_rules! named_codes {
-    ($prefix:literal, $group:literal; $($name:ident = $direction:ident $number:literal $size:literal,)*) => {
+    ($prefix:literal, $group:literal;
+     $($name:ident = $direction:ident $number:literal $size:literal,)*) => {
         codes! { $group; $($name = $direction $number $size,)* }
 
         pub(crate) const NAMES: &[&str] = &[$(concat!($prefix, stringify!($name)),)*];
@@ -76,6 +77,7 @@ pub(crate) mod ioctl {
 }
 
 /// What userspace writes.
+#[allow(dead_code, reason = "the ABI has codes that no driver supports")]
 pub(crate) mod bc {
     named_codes! { "BC_", b'c';
         TRANSACTION = WRITE 0 64,
@@ -104,6 +106,7 @@ pub(crate) mod bc {
 }
 
 /// What userspace reads.
+#[allow(dead_code, reason = "the ABI has codes that no driver sends")]
 pub(crate) mod br {
     named_codes! { "BR_", b'r';
         ERROR = READ 0 4,

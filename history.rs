@@ -221,7 +221,7 @@ impl History {
         let mut latest = Vec::new();
         for ring in &self.sent {
             ring.copy_to(&mut latest)?;
-            latest.sort_unstable_by_key(|entry| core::cmp::Reverse(entry.header.sent_at));
+            latest.sort_by_key(|entry| core::cmp::Reverse(entry.header.sent_at));
             while latest.len() > LOG_LINES {
                 latest.pop();
             }

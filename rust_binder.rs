@@ -86,7 +86,10 @@ impl kernel::InPlaceModule for Binder {
 /// Finds each reason for refusing to load that can be known before anything is registered.
 fn check_environment() -> Result {
     if sys::security::would_bypass_selinux() && !params::allow_without_lsm_hooks() {
-        refuse!("SELinux is active, but this kernel does not export its binder hooks: to load without its checks, set allow_without_lsm_hooks=1");
+        refuse!(
+            "SELinux is active, but this kernel does not export its binder hooks: \
+             to load without its checks, set allow_without_lsm_hooks=1"
+        );
         return Err(EPERM);
     }
     if let Some((name, flaw)) = names::first_bad_name(params::devices()) {

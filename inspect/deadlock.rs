@@ -60,8 +60,7 @@ impl<T> Graph<T> {
     }
 
     pub(crate) fn analyse(mut self) -> Result<Analysis<T>, NoMemory> {
-        self.calls
-            .sort_unstable_by_key(|call| (call.caller, call.sent_at));
+        self.calls.sort_by_key(|call| (call.caller, call.sent_at));
         let mut analysis = Analysis {
             calls: self.calls,
             ends: Vec::new(),

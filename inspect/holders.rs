@@ -25,7 +25,7 @@ impl Holders {
                 },
             )?;
         }
-        holders.sort_unstable();
+        holders.sort_by_key(|&(id, _)| id);
         Ok(Self(holders))
     }
 

@@ -397,6 +397,6 @@ fn users_of(owner: &Process) -> Result<Vec<(u64, Pid)>, NoMemory> {
             result = result.and_then(|()| locked.note(&mut users, (ptr, user.pid)));
         });
     }
-    users.sort_unstable();
+    users.sort_by_key(|&user| user);
     result.map(|()| users)
 }

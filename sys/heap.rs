@@ -12,6 +12,8 @@ use kernel::{
     prelude::*,
 };
 
+use super::bindings;
+
 /// Userspace can cause any failure at will, so none is logged.
 pub(crate) fn flags() -> Flags {
     GFP_KERNEL_ACCOUNT | __GFP_NOWARN
@@ -71,6 +73,30 @@ impl<T> Vec<T> {
     /// Takes the values out, first to last, and keeps the capacity.
     pub(crate) fn drain(&mut self) -> impl Iterator<Item = T> + '_ {
         self.0.drain_all()
+    }
+
+    /// With the kernel's heapsort, since `core`'s sort takes kilobytes of stack and can panic. Equal
+    /// keys come in any order. May sleep.
+    pub(crate) fn sort_by_key<K: Ord, F: Fn(&T) -> K>(&mut self, key: F) {
+        /// # Safety
+        ///
+        /// `one` and `other` must point to a `T` each, and `key` to an `F`.
+        unsafe extern "C" fn compare<T, K: Ord, F: Fn(&T) -> K>(
+            one: *const c_void,
+            other: *const c_void,
+            key: *const c_void,
+        ) -> c_int {
+            // SAFETY: By the caller's promise.
+            let (one, other, key) = unsafe { (&*one.cast(), &*other.cast(), &*key.cast::<F>()) };
+            key(one).cmp(&key(other)) as c_int
+        }
+
+        let (values, count) = (self.as_mut_ptr().cast(), self.len());
+        let (compare, key) = (compare::<T, K, F>, (&raw const key).cast());
+        // SAFETY: It only swaps whole values of the slice, and passes `compare` two of them and `key`.
+        unsafe {
+            bindings::sort_r_nonatomic(values, count, size_of::<T>(), Some(compare), None, key)
+        };
     }
 
     /// Moves all values of `other` here, if they fit.

@@ -12,6 +12,7 @@
 #include <linux/mm.h>
 #include <linux/poll.h>
 #include <linux/sched.h>
+#include <linux/sort.h>
 #include <net/genetlink.h>
 #include <uapi/linux/sched/types.h>
 
