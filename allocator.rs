@@ -2,8 +2,8 @@
 
 //! Which bytes of a receiver's mapping belong to which buffer, and who sent them.
 //!
-//! Only used ranges are stored, each weighing as much as the gap before it. So the first gap that
-//! is large enough is found in one descent, and freeing merges gaps by adding two numbers.
+//! A gap belongs to the range that follows it, so freeing merges gaps by adding two numbers. The
+//! space after the last range is kept apart, so that a mapping without gaps has none to look at.
 
 use core::{
     iter,
@@ -15,10 +15,13 @@ use crate::{
     table::{Grow, Id, Tree},
 };
 
-/// Hands out ranges of a mapping, lowest first. Each carries a `T`.
+/// Hands out ranges of a mapping, from the smallest gap that fits. Each carries a `T`.
 #[derive(Default)]
 pub(crate) struct Allocator<T: Default> {
-    ranges: Tree<u32, Allocation<T>, 1, u32>,
+    /// By offset.
+    ranges: Tree<u32, Allocation<T>, 1>,
+    /// By size. It has room for all that freeing can make.
+    gaps: Tree<u32, Gap<T>, 1>,
     tallies: Tree<Pid, Tally, 2>,
     /// The tally that was last emptied. It is kept, because that sender tends to come back.
     emptied: Option<Id<Tally>>,
@@ -32,9 +35,15 @@ pub(crate) struct Allocator<T: Default> {
 #[derive(Default)]
 pub(crate) struct Allocation<T> {
     size: u32,
+    gap: Option<Id<Gap<T>>>,
     tally: Id<Tally>,
     oneway: bool,
     value: T,
+}
+
+#[derive(Default)]
+struct Gap<T> {
+    before: Id<Allocation<T>>,
 }
 
 /// What one sender holds.
@@ -84,13 +93,24 @@ impl Usage {
 }
 
 impl<T: Default> Allocator<T> {
-    /// Each allocation needs room for one in this, and in [`Self::tally_room`].
+    /// Each allocation needs room for one in this and in [`Self::tally_room`], and for
+    /// [`Self::gaps_to_come`] in [`Self::gap_room`].
     pub(crate) fn range_room(&mut self) -> &mut impl Grow {
         self.ranges.room()
     }
 
     pub(crate) fn tally_room(&mut self) -> &mut impl Grow {
         self.tallies.room()
+    }
+
+    pub(crate) fn gap_room(&mut self) -> &mut impl Grow {
+        self.gaps.room()
+    }
+
+    /// How many more gaps there can be, if one more range is allocated and then any are freed.
+    #[inline]
+    pub(crate) fn gaps_to_come(&self) -> usize {
+        self.ranges.len().wrapping_sub(self.gaps.len())
     }
 
     /// Called once, before the first allocation.
@@ -120,7 +140,8 @@ impl<T: Default> Allocator<T> {
     }
 
     pub(crate) fn largest_gap(&self) -> u32 {
-        self.ranges.heaviest().max(self.size - self.end)
+        let largest = self.gaps.last().map_or(0, |gap| self.gaps.key(gap));
+        largest.max(self.size - self.end)
     }
 
     /// `size` must be more than 0. The new range carries `T::default()`.
@@ -139,10 +160,13 @@ impl<T: Default> Allocator<T> {
         if let Pool::Oneway { share } = pool {
             self.admit_oneway(size, known_sender, share)?;
         }
-        let successor = self.ranges.first_weighing(size);
+        let tail = self.size - self.end;
+        let gap = self.gaps.first_from(size);
+        let gap = gap.filter(|&gap| tail < size || self.gaps.key(gap) <= tail);
+        let successor = gap.map(|gap| self.gaps[gap].before);
         let offset = match successor {
-            Some(next) => self.ranges.key(next) - self.ranges.weight(next),
-            None if size <= self.size - self.end => self.end,
+            Some(next) => self.ranges.key(next) - self.gap_before(next),
+            None if size <= tail => self.end,
             None => return Err(NoSpace::MappingFull),
         };
 
@@ -154,9 +178,7 @@ impl<T: Default> Allocator<T> {
         (range.size, range.tally, range.oneway) = (size, tally, oneway);
 
         match successor {
-            Some(next) => self
-                .ranges
-                .set_weight(next, self.ranges.weight(next) - size),
+            Some(next) => self.set_gap_before(next, self.gap_before(next) - size),
             None => self.end += size,
         }
         let tally = &mut self.tallies[tally];
@@ -194,11 +216,14 @@ impl<T: Default> Allocator<T> {
             oneway,
             ..
         } = self.ranges[id];
-        let gap = self.ranges.weight(id) + size;
+        let gap = self.gap_before(id) + size;
         let next = self.ranges.next(id);
+        if let Some(gap) = self.ranges[id].gap {
+            self.gaps.remove(gap);
+        }
         self.ranges.remove(id);
         match next {
-            Some(next) => self.ranges.set_weight(next, self.ranges.weight(next) + gap),
+            Some(next) => self.set_gap_before(next, self.gap_before(next) + gap),
             None => self.end -= gap,
         }
 
@@ -212,6 +237,23 @@ impl<T: Default> Allocator<T> {
             let earlier = self.emptied.replace(tally);
             if let Some(stale) = earlier.filter(|&id| self.tallies[id].all.buffers == 0) {
                 self.tallies.remove(stale);
+            }
+        }
+    }
+
+    #[inline]
+    fn gap_before(&self, id: Id<Allocation<T>>) -> u32 {
+        self.ranges[id].gap.map_or(0, |gap| self.gaps.key(gap))
+    }
+
+    fn set_gap_before(&mut self, id: Id<Allocation<T>>, size: u32) {
+        if let Some(old) = self.ranges[id].gap.take() {
+            self.gaps.remove(old);
+        }
+        if size != 0 {
+            // Without the room that `allocate` asks for, the gap would be lost.
+            if let Ok(gap) = self.gaps.claim(size) {
+                (self.gaps[gap].before, self.ranges[id].gap) = (id, Some(gap));
             }
         }
     }
@@ -254,7 +296,7 @@ impl<T: Default> Allocator<T> {
     /// Whether no buffer has any of these bytes.
     pub(crate) fn is_idle(&self, bytes: Range<u32>) -> bool {
         let gap = match self.ranges.first_from(bytes.start) {
-            Some(next) => self.ranges.key(next) - self.ranges.weight(next)..self.ranges.key(next),
+            Some(next) => self.ranges.key(next) - self.gap_before(next)..self.ranges.key(next),
             None => self.end..u32::MAX,
         };
         gap.start <= bytes.start && bytes.end <= gap.end

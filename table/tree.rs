@@ -2,8 +2,7 @@
 
 //! An ordered map in an arena.
 //!
-//! The kernel's `RBTree` allocates for each entry, gives entries no names, and cannot say which is
-//! the first of some weight. The fast path needs all three.
+//! The kernel's `RBTree` allocates for each entry, and gives entries no names.
 
 use core::ops::{Index, IndexMut};
 
@@ -11,11 +10,9 @@ use super::{Arena, Grow, Id};
 use crate::sys::heap::NoMemory;
 
 /// An AVL tree from `K` to `V`. Equal keys stay in the order in which they came.
-///
-/// Each entry may have a weight `W`, and each subtree knows its greatest.
 #[derive(Default)]
-pub(crate) struct Tree<K: Default, V: Default, const INLINE: usize, W: Default = ()> {
-    entries: Arena<Entry<K, V, W>, INLINE>,
+pub(crate) struct Tree<K: Default, V: Default, const INLINE: usize> {
+    entries: Arena<Entry<K, V>, INLINE>,
     root: Option<Id<V>>,
 }
 
@@ -23,27 +20,19 @@ const LEFT: bool = false;
 const RIGHT: bool = true;
 
 #[derive(Default)]
-struct Entry<K, V, W> {
+struct Entry<K, V> {
     key: K,
     value: V,
     parent: Option<Id<V>>,
     children: [Option<Id<V>>; 2],
-    weight: W,
-    summary: Summary<W>,
-}
-
-/// What an entry knows of the subtree that it heads.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Summary<W> {
+    /// Of the subtree that it heads.
     height: u8,
-    heaviest: W,
 }
 
-impl<K, V, const INLINE: usize, W> Tree<K, V, INLINE, W>
+impl<K, V, const INLINE: usize> Tree<K, V, INLINE>
 where
     K: Copy + Default + Ord,
     V: Default,
-    W: Copy + Default + Ord,
 {
     pub(crate) fn room(&mut self) -> &mut impl Grow {
         &mut self.entries
@@ -57,7 +46,7 @@ where
         self.root.is_none()
     }
 
-    /// Adds `V::default()` with no weight. Fails only if the caller has not made room.
+    /// Adds `V::default()`. Fails only if the caller has not made room.
     #[inline]
     pub(crate) fn claim(&mut self, key: K) -> Result<Id<V>, NoMemory> {
         self.claim_from(false, key)
@@ -126,7 +115,7 @@ where
     #[inline]
     pub(crate) fn next(&self, mut id: Id<V>) -> Option<Id<V>> {
         if let Some(right) = self.child(id, RIGHT) {
-            return Some(self.leftmost(right));
+            return Some(self.outermost(right, LEFT));
         }
         loop {
             let parent = self.entry(id).parent?;
@@ -137,42 +126,18 @@ where
         }
     }
 
-    #[inline]
-    pub(crate) fn weight(&self, id: Id<V>) -> W {
-        self.entry(id).weight
-    }
-
-    pub(crate) fn set_weight(&mut self, id: Id<V>, weight: W) {
-        self.entry_mut(id).weight = weight;
-        self.repair_from(Some(id));
-    }
-
-    #[inline]
-    pub(crate) fn heaviest(&self) -> W {
-        self.summary(self.root).heaviest
-    }
-
-    /// The first entry that weighs at least `weight`, which must be more than nothing.
-    #[inline]
-    pub(crate) fn first_weighing(&self, weight: W) -> Option<Id<V>> {
-        let mut id = self.root.filter(|_| self.heaviest() >= weight)?;
-        loop {
-            let entry = self.entry(id);
-            id = match entry.children {
-                [Some(left), _] if self.summary(Some(left)).heaviest >= weight => left,
-                _ if entry.weight >= weight => return Some(id),
-                [_, right] => right?,
-            };
-        }
+    /// The last entry in the order of keys.
+    pub(crate) fn last(&self) -> Option<Id<V>> {
+        self.root.map(|root| self.outermost(root, RIGHT))
     }
 
     #[inline(always)]
-    fn entry(&self, id: Id<V>) -> &Entry<K, V, W> {
+    fn entry(&self, id: Id<V>) -> &Entry<K, V> {
         &self.entries[id.cast()]
     }
 
     #[inline(always)]
-    fn entry_mut(&mut self, id: Id<V>) -> &mut Entry<K, V, W> {
+    fn entry_mut(&mut self, id: Id<V>) -> &mut Entry<K, V> {
         &mut self.entries[id.cast()]
     }
 
@@ -182,13 +147,14 @@ where
     }
 
     #[inline(always)]
-    fn summary(&self, subtree: Option<Id<V>>) -> Summary<W> {
-        subtree.map_or(Summary::default(), |id| self.entry(id).summary)
+    fn height(&self, subtree: Option<Id<V>>) -> u8 {
+        subtree.map_or(0, |id| self.entry(id).height)
     }
 
-    fn leftmost(&self, mut id: Id<V>) -> Id<V> {
-        while let Some(left) = self.child(id, LEFT) {
-            id = left;
+    #[inline]
+    fn outermost(&self, mut id: Id<V>, side: bool) -> Id<V> {
+        while let Some(child) = self.child(id, side) {
+            id = child;
         }
         id
     }
@@ -217,11 +183,7 @@ where
     #[inline]
     fn attach(&mut self, id: Id<V>) {
         let entry = self.entry_mut(id);
-        (entry.parent, entry.children) = (None, [None; 2]);
-        entry.summary = Summary {
-            height: 1,
-            heaviest: entry.weight,
-        };
+        (entry.parent, entry.children, entry.height) = (None, [None; 2], 1);
         match self.root {
             None => self.root = Some(id),
             Some(root) => self.attach_below(root, id),
@@ -255,7 +217,7 @@ where
 
     /// Gives the place of `id` to the entry that follows it.
     fn promote_successor(&mut self, id: Id<V>, left: Id<V>, right: Id<V>) {
-        let successor = self.leftmost(right);
+        let successor = self.outermost(right, LEFT);
         let mut shortened = None;
         if successor != right {
             shortened = self.entry(successor).parent;
@@ -264,41 +226,36 @@ where
         }
         self.set_child(successor, LEFT, Some(left));
         self.replace(id, Some(successor));
-        self.entry_mut(successor).summary = self.entry(id).summary;
-        self.repair_from(shortened);
-        self.repair_from(Some(successor));
+        self.entry_mut(successor).height = self.entry(id).height;
+        self.repair_from(shortened.or(Some(successor)));
     }
 
-    /// Restores balance and summaries towards the root, as far as anything changes.
+    /// Restores balance and heights towards the root, as far as anything changes.
     fn repair_from(&mut self, mut at: Option<Id<V>>) {
         while let Some(id) = at {
-            let before = self.entry(id).summary;
-            let top = match self.summarize(id) {
+            let before = self.entry(id).height;
+            let top = match self.measure(id) {
                 lean @ (..=-2 | 2..) => self.rebalance(id, lean > 0),
                 _ => id,
             };
             let top = self.entry(top);
-            at = top.parent.filter(|_| top.summary != before);
+            at = top.parent.filter(|_| top.height != before);
         }
     }
 
-    /// Updates an entry's summary, and returns how much higher its right side is than its left.
+    /// Updates an entry's height, and returns how much higher its right side is than its left.
     #[inline(always)]
-    fn summarize(&mut self, id: Id<V>) -> i32 {
+    fn measure(&mut self, id: Id<V>) -> i32 {
         let [left, right] = self.entry(id).children;
-        let (left, right) = (self.summary(left), self.summary(right));
-        let entry = self.entry_mut(id);
-        entry.summary = Summary {
-            height: left.height.max(right.height).wrapping_add(1),
-            heaviest: entry.weight.max(left.heaviest).max(right.heaviest),
-        };
-        i32::from(right.height) - i32::from(left.height)
+        let (left, right) = (self.height(left), self.height(right));
+        self.entry_mut(id).height = left.max(right).wrapping_add(1);
+        i32::from(right) - i32::from(left)
     }
 
     /// Returns the subtree's new head.
     fn rebalance(&mut self, id: Id<V>, high: bool) -> Id<V> {
         if let Some(child) = self.child(id, high) {
-            let height = |side| self.summary(self.child(child, side)).height;
+            let height = |side| self.height(self.child(child, side));
             if height(!high) > height(high) {
                 self.rotate(child, !high);
             }
@@ -314,15 +271,13 @@ where
         self.replace(id, Some(child));
         self.set_child(id, side, self.child(child, !side));
         self.set_child(child, !side, Some(id));
-        self.summarize(id);
-        self.summarize(child);
+        self.measure(id);
+        self.measure(child);
         child
     }
 }
 
-impl<K: Default, V: Default, const INLINE: usize, W: Default> Index<Id<V>>
-    for Tree<K, V, INLINE, W>
-{
+impl<K: Default, V: Default, const INLINE: usize> Index<Id<V>> for Tree<K, V, INLINE> {
     type Output = V;
 
     #[inline(always)]
@@ -331,9 +286,7 @@ impl<K: Default, V: Default, const INLINE: usize, W: Default> Index<Id<V>>
     }
 }
 
-impl<K: Default, V: Default, const INLINE: usize, W: Default> IndexMut<Id<V>>
-    for Tree<K, V, INLINE, W>
-{
+impl<K: Default, V: Default, const INLINE: usize> IndexMut<Id<V>> for Tree<K, V, INLINE> {
     #[inline(always)]
     fn index_mut(&mut self, id: Id<V>) -> &mut V {
         &mut self.entries[id.cast()].value

@@ -15,7 +15,10 @@ use crate::{
     node::{Holder, NodeAddress, NodeId},
     payload::{self, Flaw, Layout},
     process::{Locked, Process},
-    sys::{heap::Vec, params, trace},
+    sys::{
+        heap::{NoMemory, Vec},
+        params, trace,
+    },
     thread::CallLink,
     work::WorkId,
 };
@@ -56,9 +59,7 @@ impl<'a> Draft<'a> {
     ) -> Result<Self, Cause> {
         let sender_euid = Kuid::current_euid().into_raw().val;
         let mut locked = receiver.lock();
-        while locked.make_room(|state| state.buffers.range_room(), 1)?
-            || locked.make_room(|state| state.buffers.tally_room(), 1)?
-        {}
+        while locked.make_room_for_buffer()? {}
         let node = locked.check_target(target)?;
         let size = Layout::size_of(request, label_size).ok_or(Flaw::SizeOverflow)?;
         let pool = match header.kind {
@@ -162,6 +163,15 @@ impl Drop for Draft<'_> {
 }
 
 impl Locked<'_> {
+    /// See [`Self::make_room`].
+    #[inline(always)]
+    fn make_room_for_buffer(&mut self) -> Result<bool, NoMemory> {
+        let gaps = self.buffers.gaps_to_come();
+        Ok(self.make_room(|state| state.buffers.gap_room(), gaps)?
+            || self.make_room(|state| state.buffers.range_room(), 1)?
+            || self.make_room(|state| state.buffers.tally_room(), 1)?)
+    }
+
     /// Whether a buffer may be made for `target`. Returns its node, if it is one.
     #[inline(always)]
     fn check_target(&self, target: Target<'_>) -> Result<Option<NodeId>, Cause> {
