@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Stands in for the driver's `sys::heap`, with allocations that can be made to fail.
+
+use std::{
+    cell::Cell,
+    ops::{Deref, DerefMut},
+};
+
+#[derive(Clone, Copy, Debug)]
+pub struct NoMemory;
+
+thread_local! {
+    static ALLOCATIONS_LEFT: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+/// Runs `action` with memory for only so many allocations.
+#[cfg(test)]
+pub fn rationed<R>(allocations: usize, action: impl FnOnce() -> R) -> R {
+    ALLOCATIONS_LEFT.set(allocations);
+    let result = action();
+    ALLOCATIONS_LEFT.set(usize::MAX);
+    result
+}
+
+pub struct Vec<T>(std::vec::Vec<T>);
+
+impl<T> Vec<T> {
+    pub const fn new() -> Self {
+        Self(std::vec::Vec::new())
+    }
+
+    pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        let mut vec = Self::new();
+        vec.reserve(capacity).map(|()| vec)
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+
+    /// Grows as the kernel's vectors do, which have no least capacity.
+    pub fn reserve(&mut self, count: usize) -> Result<(), NoMemory> {
+        if self.len() + count > self.capacity() {
+            ALLOCATIONS_LEFT.set(ALLOCATIONS_LEFT.get().checked_sub(1).ok_or(NoMemory)?);
+            self.0.reserve_exact(count.max(2 * self.capacity() - self.len()));
+        }
+        Ok(())
+    }
+
+    pub fn push(&mut self, value: T) -> Result<(), NoMemory> {
+        self.reserve(1).map(|()| self.0.push(value))
+    }
+
+    pub fn push_within_capacity(&mut self, value: T) -> Result<(), T> {
+        if self.len() == self.capacity() {
+            return Err(value);
+        }
+        self.0.push(value);
+        Ok(())
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        self.0.pop()
+    }
+
+    pub fn take_from(&mut self, other: &mut Self) {
+        if self.len() + other.len() <= self.capacity() {
+            self.0.append(&mut other.0);
+        }
+    }
+}
+
+impl<T> Default for Vec<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Deref for Vec<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        self.0.as_slice()
+    }
+}
+
+impl<T> DerefMut for Vec<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        self.0.as_mut_slice()
+    }
+}

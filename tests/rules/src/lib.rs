@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The driver's rules, compiled for the host from the very files that the module is built from.
+
+// The driver's own lints and formatting apply to these, and only the driver uses all of them.
+#[allow(dead_code, unused_imports, clippy::all)]
+#[rustfmt::skip]
+#[path = "../../.."]
+mod driver {
+    pub mod allocator;
+    pub mod death;
+    pub mod defs;
+    pub mod freeze;
+    pub mod inspect { pub mod deadlock; }
+    pub mod limits;
+    pub mod names;
+    pub mod node { pub mod counts; }
+    pub mod payload;
+    pub mod priority;
+    pub mod table;
+    pub mod thread { pub mod looper; }
+}
+use driver::*;
+
+#[path = "."]
+mod sys {
+    pub mod heap;
+}
+
+pub mod parsers;
+#[cfg(test)]
+mod properties;

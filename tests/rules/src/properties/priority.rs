@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The choice of a priority, against Android's rules in terms of nice values and real-time levels.
+
+use crate::{
+    defs::NodeFlags,
+    priority::{Priority, Rlimits},
+};
+
+const NORMAL: u8 = 0;
+const FIFO: u8 = 1;
+const ROUND_ROBIN: u8 = 2;
+const BATCH: u8 = 3;
+const INHERIT_RT: u32 = 0x800;
+
+/// A policy, and a nice value or a real-time level.
+type Plain = (u8, i32);
+
+fn is_real_time((policy, _): Plain) -> bool {
+    policy == FIFO || policy == ROUND_ROBIN
+}
+
+fn urgency(priority: Plain) -> (bool, i32) {
+    (is_real_time(priority), if is_real_time(priority) { priority.1 } else { -priority.1 })
+}
+
+fn every_priority() -> impl Iterator<Item = Plain> {
+    let fair = (-20..=19).flat_map(|nice| [(NORMAL, nice), (BATCH, nice)]);
+    fair.chain((1..=99).flat_map(|level| [(FIFO, level), (ROUND_ROBIN, level)]))
+}
+
+fn typed((policy, level): Plain) -> Priority {
+    Priority::new(policy, level as i8)
+}
+
+fn plain(priority: Priority) -> Plain {
+    (priority.policy, priority.level())
+}
+
+#[test]
+fn ranks_are_the_schedulers() {
+    for priority @ (policy, level) in every_priority() {
+        let rank = if is_real_time(priority) { 99 - level } else { 120 + level };
+        assert_eq!(typed(priority).to_string(), format!("{policy}:{rank}"));
+        assert_eq!(plain(typed(priority)), priority);
+    }
+    // SCHED_IDLE is 5, SCHED_DEADLINE 6 and SCHED_EXT 7.
+    let policies = |suits: fn(Priority) -> bool| {
+        Vec::from_iter((0..8).filter(|&policy| suits(typed((policy, 1)))))
+    };
+    assert_eq!(policies(|priority| priority.inheritable().is_some()), [0, 1, 2, 3]);
+    assert_eq!(policies(Priority::is_restorable), [0, 1, 2, 3, 5]);
+}
+
+#[test]
+fn every_caller_meets_every_floor() {
+    // The bit 0x100 is not about priority, and must make no difference.
+    for flags in 0..0x1000u32 {
+        let (policy, level) = (((flags & 0x600) >> 9) as u8, i32::from(flags as u8 as i8));
+        let floor = (
+            policy,
+            if is_real_time((policy, 0)) { level.clamp(1, 99) } else { level.clamp(-20, 19) },
+        );
+        for caller in every_priority() {
+            let start =
+                if is_real_time(caller) && flags & INHERIT_RT == 0 { (NORMAL, 0) } else { caller };
+            let floor_wins = (urgency(floor), policy == FIFO) > (urgency(start), false);
+            let chosen = plain(typed(caller).for_call_to(NodeFlags(flags)));
+            assert_eq!(chosen, if floor_wins { floor } else { start }, "{caller:?} to {flags:#x}");
+        }
+    }
+}
+
+#[test]
+fn limits_allow_the_most_urgent_priority_that_a_thread_could_give_itself() {
+    for real_time in [0, 1, 50, 99, 100, 1 << 32, u64::MAX] {
+        for nice in [0, 1, 19, 20, 21, 40, 41, 1 << 32, u64::MAX] {
+            let is_allowed = |&priority: &Plain| match is_real_time(priority) {
+                true => priority.1 as u64 <= real_time,
+                false => (20 - priority.1) as u64 <= nice,
+            };
+            let allowed: Vec<_> = every_priority().filter(is_allowed).collect();
+            for wanted in every_priority() {
+                let falls_back = is_real_time(wanted) && real_time == 0;
+                let policy = if falls_back { NORMAL } else { wanted.0 };
+                let suits = |it: &Plain| it.0 == policy && urgency(*it) <= urgency(wanted);
+                let best = allowed.iter().copied().filter(suits).max_by_key(|&it| urgency(it));
+                let capped = typed(wanted).capped(Rlimits { real_time, nice }).map(plain);
+                assert_eq!(capped, best, "{wanted:?} within {real_time} and {nice}");
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The queues, against a `VecDeque` for each.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use proptest::{collection::vec, prelude::*};
+
+use super::{for_all, make_room, pick};
+use crate::table::{Id, Queue, Queues};
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Create,
+    Destroy,
+    PushBack,
+    PushFront,
+    MoveBefore,
+    Dequeue,
+}
+
+#[derive(Default)]
+struct Both {
+    table: Queues<usize, 4>,
+    queues: Vec<(Queue<usize>, VecDeque<u32>)>,
+    values: BTreeMap<u32, usize>,
+}
+
+impl Both {
+    /// The queue that an entry is in, and its place there.
+    fn find(&self, slot: u32) -> Option<(usize, usize)> {
+        let place = |model: &VecDeque<u32>| model.iter().position(|&other| other == slot);
+        self.queues.iter().enumerate().find_map(|(queue, (_, model))| Some((queue, place(model)?)))
+    }
+
+    fn take(&mut self, step: Step, dice: usize, other_dice: usize) -> Option<()> {
+        if let Step::Create = step {
+            make_room(self.table.room(), 1);
+            let id = self.table.create(dice).unwrap();
+            assert_eq!(self.values.insert(id.index(), dice), None);
+            return None;
+        }
+        let slot = *pick(self.values.keys(), dice)?;
+        let other = pick(self.values.keys().copied(), other_dice)?;
+        if let Step::MoveBefore = step {
+            self.find(other)?;
+            self.table.move_before(Id::at(other), Id::at(slot));
+            (other != slot).then_some(())?;
+        }
+        self.queues.iter_mut().for_each(|(_, model)| model.retain(|&queued| queued != slot));
+        let (queue, model) = &mut self.queues[other_dice % 3];
+        match step {
+            Step::Create => unreachable!(),
+            Step::Destroy => {
+                self.table.destroy(Id::at(slot));
+                self.values.remove(&slot);
+                assert_eq!(self.table.get_queued(Id::at(slot)), None);
+            }
+            Step::PushBack => {
+                self.table.push_back(*queue, Id::at(slot));
+                model.push_back(slot);
+            }
+            Step::PushFront => {
+                self.table.push_front(*queue, Id::at(slot));
+                model.push_front(slot);
+            }
+            Step::MoveBefore => {
+                let (queue, place) = self.find(other)?;
+                self.queues[queue].1.insert(place, slot);
+            }
+            Step::Dequeue => self.table.dequeue(Id::at(slot)),
+        }
+        None
+    }
+
+    fn assert_agree(&self) {
+        assert_eq!(self.table.len(), self.values.len() + self.queues.len());
+        for (queue, model) in &self.queues {
+            assert_eq!(
+                *model,
+                self.table.iter(*queue).map(Id::index).take(999).collect::<Vec<_>>()
+            );
+        }
+        for (&slot, &value) in &self.values {
+            let (id, is_queued) = (Id::at(slot), self.find(slot).is_some());
+            assert_eq!((self.table[id], self.table.is_queued(id)), (value, is_queued));
+            assert_eq!(self.table.get_queued(id), is_queued.then_some(value));
+        }
+    }
+}
+
+#[test]
+fn an_entry_moves_from_wherever_it_is() {
+    use Step::*;
+
+    let step = prop::sample::select(
+        &[Create, Create, Destroy, PushBack, PushFront, MoveBefore, Dequeue][..],
+    );
+    for_all(150, vec((step, 0..1000usize, 0..1000usize), 0..150), |steps| {
+        let mut both = Both::default();
+        for _ in 0..3 {
+            both.queues.push((both.table.create_queue().unwrap(), VecDeque::new()));
+        }
+        for (step, dice, other_dice) in steps {
+            both.take(step, dice, other_dice);
+            both.assert_agree();
+        }
+    });
+}

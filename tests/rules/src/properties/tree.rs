@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tree, against a sorted `Vec`.
+
+use std::{cell::Cell, cmp::Ordering, iter};
+
+use proptest::collection::vec;
+
+use super::{for_all, make_room};
+use crate::table::{Id, Tree};
+
+type Table = Tree<u8, u32, 2>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Entry {
+    key: u8,
+    slot: u32,
+}
+
+/// Behind all that have the same key.
+fn insert(model: &mut Vec<Entry>, entry: Entry) {
+    model.insert(model.partition_point(|other| other.key <= entry.key), entry);
+}
+
+fn assert_holds(tree: &Table, model: &[Entry], probe: u8) {
+    let entry = |id| Entry { key: tree.key(id), slot: tree[id] };
+    let walk = iter::successors(tree.first_from(0), |&id| tree.next(id));
+    assert_eq!(walk.map(entry).take(999).collect::<Vec<_>>(), model);
+    assert_eq!((tree.len(), tree.is_empty()), (model.len(), model.is_empty()));
+    assert_eq!(tree.last().map(entry), model.last().copied());
+
+    let first = |suits: &dyn Fn(&Entry) -> bool| model.iter().copied().find(suits);
+    assert_eq!(tree.find(probe).map(entry), first(&|entry| entry.key == probe));
+    assert_eq!(tree.first_from(probe).map(entry), first(&|entry| entry.key >= probe));
+}
+
+#[test]
+fn keeps_keys_in_order_and_equal_ones_as_they_came() {
+    for_all(150, vec((0..7, 0..1000usize, 0..60u8), 0..200), |steps| {
+        let (mut tree, mut model) = (Table::default(), Vec::<Entry>::new());
+        for (step, dice, number) in steps {
+            let chosen =
+                dice.checked_rem(model.len()).map(|place| (place, Id::at(model[place].slot)));
+            match (step, chosen) {
+                (0 | 1, Some((place, id))) => assert_eq!(tree.remove(id), model.remove(place).slot),
+                (2, Some((place, id))) => {
+                    tree.rekey(id, number);
+                    let moved = Entry { key: number, ..model.remove(place) };
+                    insert(&mut model, moved);
+                }
+                _ => {
+                    make_room(tree.room(), 1);
+                    let id = tree.claim(number).unwrap();
+                    tree[id] = id.index();
+                    insert(&mut model, Entry { key: number, slot: id.index() });
+                }
+            }
+            assert_holds(&tree, &model, dice as u8 % 64);
+        }
+    });
+}
+
+thread_local! {
+    static COMPARISONS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// A key that counts how often it is compared.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Counted(u32);
+
+impl Ord for Counted {
+    fn cmp(&self, other: &Self) -> Ordering {
+        COMPARISONS.set(COMPARISONS.get() + 1);
+        self.0.cmp(&other.0)
+    }
+}
+
+impl PartialOrd for Counted {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// Userspace chooses the keys, and must not be able to make a search long.
+#[test]
+fn is_never_higher_than_an_avl_tree() {
+    const SIZE: u32 = 2000;
+    let orders: [fn(u32) -> u32; 4] =
+        [|n| n, |n| SIZE - n, |n| if n % 2 == 0 { n } else { 2 * SIZE - n }, |n| n * 7919 % SIZE];
+
+    for order in orders {
+        let mut tree = Tree::<Counted, (), 1>::default();
+        make_room(tree.room(), SIZE as usize);
+        let mut ids: Vec<_> = (0..SIZE).map(|n| tree.claim(Counted(order(n))).unwrap()).collect();
+        while ids.len() > 1 {
+            let highest = 1.4405 * (ids.len() as f64 + 2.0).log2() - 0.3277;
+            for &id in &ids {
+                COMPARISONS.set(0);
+                assert!(tree.first_from(tree.key(id)) == Some(id));
+                assert!((1..=highest as u32).contains(&COMPARISONS.get()));
+            }
+            // Sparing every power of two leaves a spine, unless removing balances too.
+            let is_spared = |id: &Id<()>| id.index().is_power_of_two() && ids.len() > 11;
+            let doomed: Vec<_> =
+                ids.iter().copied().filter(|id| !is_spared(id)).take(ids.len() / 2).collect();
+            doomed.iter().for_each(|&id| tree.remove(id));
+            ids.retain(|&id| tree.get(id).is_some());
+        }
+    }
+}
