@@ -21,9 +21,10 @@ module() {
 # Cargo, in tests/, with Debian's crates in place of a registry.
 lab_cargo() {
 	need "cargo and the tests' crates" cargo rust-clippy rustfmt librust-libc-dev librust-proptest-dev
-	CARGO_TARGET_DIR=/work/cargo env -C /src/tests cargo --offline \
-		--config 'source.crates-io.replace-with="debian"' \
-		--config 'source.debian.directory="/usr/share/cargo/registry"' "$@"
+	# A file, because cargo does not hand its own flags on to clippy.
+	mkdir -p /work/cargo-home
+	ln -sf /src/lab/cargo.toml /work/cargo-home/config.toml
+	CARGO_HOME=/work/cargo-home CARGO_TARGET_DIR=/work/cargo env -C /src/tests cargo "$@"
 }
 
 # c_program SOURCE FLAG...: prints a folder that holds the program, built for the guests of KERNEL.
