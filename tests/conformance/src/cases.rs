@@ -11,20 +11,28 @@ mod compat;
 mod deaths;
 mod deferred;
 mod exits;
+mod failures;
 mod fds;
 mod freeze_notices;
 mod freezing;
 mod identity;
+mod idle;
 mod ioctls;
+mod kernel_log;
+mod logs;
 mod loopers;
 mod malformed;
 mod mapping;
 mod oneway;
+mod oneway_share;
 mod priority;
 mod references;
+mod reports;
 mod scatter_gather;
 mod shrinker;
 mod stream;
+mod tracepoints;
+mod waits;
 mod waking;
 
 pub fn all() -> impl Iterator<Item = Test> {
@@ -51,6 +59,14 @@ pub fn all() -> impl Iterator<Item = Test> {
         priority::tests,
         binderfs::tests,
         compat::tests,
+        logs::tests,
+        waits::tests,
+        failures::tests,
+        kernel_log::tests,
+        reports::tests,
+        tracepoints::tests,
+        idle::tests,
+        oneway_share::tests,
     ];
     topics.into_iter().flat_map(|tests| tests())
 }

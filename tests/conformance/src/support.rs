@@ -2,6 +2,7 @@
 
 //! The vocabulary of the cases.
 
+pub mod logs;
 pub mod netlink;
 pub mod scene;
 pub mod steps;

@@ -3,6 +3,7 @@
 //! Just enough generic netlink to listen to the driver's reports.
 
 use super::*;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -37,6 +38,11 @@ impl Listener {
         u32::take(&mut attribute(&self.receive()[HEADERS..], REPORT_ERROR)).unwrap()
     }
 
+    /// The attributes of the next report, by type.
+    pub fn next_report(&mut self) -> BTreeMap<i32, Vec<u8>> {
+        attributes(&self.receive()[HEADERS..]).map(|(kind, value)| (kind, value.into())).collect()
+    }
+
     fn report_group(&mut self) -> u32 {
         let pair = |low: i32, high: i32| (low | (high << 16)) as u32;
         let header = [32, pair(libc::GENL_ID_CTRL, libc::NLM_F_REQUEST), 0, 0];
@@ -56,13 +62,16 @@ impl Listener {
     }
 }
 
-fn attribute(mut attributes: &[u8], wanted: i32) -> &[u8] {
-    loop {
-        let header = u32::take(&mut { attributes }).expect("the attribute");
+fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (i32, &[u8])> {
+    std::iter::from_fn(move || {
+        let header = u32::take(&mut { bytes })?;
         let length = (header & 0xffff) as usize;
-        if (header >> 16) as i32 & libc::NLA_TYPE_MASK == wanted {
-            return &attributes[4..length];
-        }
-        attributes = &attributes[length.next_multiple_of(4)..];
-    }
+        let value = &bytes[4..length];
+        bytes = &bytes[length.next_multiple_of(4)..];
+        Some(((header >> 16) as i32 & libc::NLA_TYPE_MASK, value))
+    })
+}
+
+fn attribute(bytes: &[u8], wanted: i32) -> &[u8] {
+    attributes(bytes).find(|&(kind, _)| kind == wanted).expect("the attribute").1
 }
