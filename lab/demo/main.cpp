@@ -26,6 +26,7 @@ namespace {
 
 constexpr char kText[] = "hello, binder";
 constexpr size_t kCrowd = 12;
+constexpr size_t kTooLarge = 1056768;  // libbinder maps two pages less than 1 MiB
 
 const sp<IBinder>& service() {
     static const sp<IBinder> found = defaultServiceManager()->checkService(kServiceName);
@@ -68,6 +69,18 @@ void call() {
     printf("call: \"%s\" comes back, and the service sees who sent it: pid %d", kText, getpid());
     if (getenv("DEMO_LABELS")) printf(", label %s", reply->readCString());
     puts("");
+}
+
+void callOneway() {
+    expect(service()->transact(kIdentify, Parcel(), nullptr, IBinder::FLAG_ONEWAY) == OK, "not sent");
+    puts("oneway: a call is sent that has no reply");
+}
+
+void callTooLarge() {
+    Parcel data, reply;
+    data.writeInplace(kTooLarge);
+    expect(service()->transact(kEcho, data, &reply) == FAILED_TRANSACTION, "the call did not fail");
+    printf("large: a call of %zu bytes fails\n", kTooLarge);
 }
 
 void passFd() {
@@ -137,6 +150,8 @@ const std::map<std::string, void (*)()> kSteps = {
         {"manager", findManager},
         {"lookup", lookUp},
         {"call", call},
+        {"oneway", callOneway},
+        {"large", callTooLarge},
         {"fd", passFd},
         {"callback", callBack},
         {"pool", crowd},

@@ -22,6 +22,9 @@ denied() {
 	eventually audited "$1" "$2"
 }
 
+# explained DETAIL: the latest failure is put down to that hook.
+explained() { tail -n 1 /sys/kernel/debug/binder/failures | grep "errno=1 cause=security detail=$1"; }
+
 label_arrives() { as no_fd_t demo call | grep 'label u:r:no_fd_t$'; }
 
 opener_counts() {
@@ -44,8 +47,11 @@ check "set_context_mgr is denied" denied set_context_mgr no_manager_t serviceman
 start_services
 check "an allowed domain passes calls, fds and binders" demo call fd callback
 check "call is denied" denied call no_call_t demo manager
+check_ours "and the log of failures says so" explained "call"
 check "transfer of a binder is denied" denied transfer no_transfer_t demo callback
+check_ours "and the log of failures says so" explained "transfer-binder object=0"
 check "use of a passed fd is denied" denied use no_fd_t demo fd
+check_ours "and the log of failures says so" explained "transfer-file object=0"
 check "a domain that lacks one permission keeps the others" as no_transfer_t demo call fd
 check "the service learns the caller's label" label_arrives
 check "the label of the device's opener is the one that counts" opener_counts
