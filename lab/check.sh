@@ -57,4 +57,4 @@ eventually() {
 }
 
 # logged PATTERN: whether a kernel log line since the last call matches.
-logged() { dmesg -c | tee /dev/stderr | grep -E "$1"; }
+logged() { dmesg -c | tee -a /dev/stderr | grep -E "$1"; }

@@ -60,7 +60,7 @@ waydroid_gets() {
 	prefix=$1
 	shift
 	[ $# = 0 ] || modprobe "$@"
-	waydroid_set_up | tee /dev/stderr | grep -x "${prefix}binder ${prefix}hwbinder ${prefix}vndbinder"
+	waydroid_set_up | tee -a /dev/stderr | grep -x "${prefix}binder ${prefix}hwbinder ${prefix}vndbinder"
 	is_ours
 	# Waydroid's container sees the device as /dev/binder.
 	[ -z "$prefix" ] || ln -s "${prefix}binder" /dev/binder

@@ -22,9 +22,15 @@ binder_lib_test() {
 	fi
 }
 
-inherits_priority() {
-	schd-dbg >/tmp/schd-dbg
+# Android's rules lend real time only to a node that asks for it, and schd-dbg's does not.
+lends_real_time() {
+	LD_PRELOAD=/with/inherit-rt schd-dbg >/tmp/schd-dbg
 	grep '"inheritance": "PASS"' /tmp/schd-dbg
+}
+
+withholds_real_time() {
+	schd-dbg -v -i 10 >/tmp/schd-dbg
+	[ "$(grep -c '^err priority_caller:99, priority:0$' /tmp/schd-dbg)" = 10 ]
 }
 
 threads_are() { [ "$(find "/proc/$1/task" -mindepth 1 -maxdepth 1 | wc -l)" = "$2" ]; }
@@ -48,7 +54,8 @@ gtest binderSafeInterfaceTest 17
 gtest binderClearBufTest 1
 gtest libbinderdebug_test 2
 
-check_ours "calls inherit real-time priority" inherits_priority
+check_ours "it prints PASS once its node is made to ask for real time" lends_real_time
+check "as it comes, its node does not ask, and gets none" withholds_real_time
 count schd-dbg
 
 check_ours "a pool grows, shrinks and grows again" pool_breathes

@@ -9,9 +9,9 @@
 makes() {
 	load ${1:+"$1"}
 	shift
-	made=$(traces | diff /tmp/before - | sed -n 's/^+ *[0-9]\+ //p' | while read -r name; do
+	made=$(traces | diff /tmp/before - | sed -n 's/^+ *[0-9]\+ //p' | sort -u | while read -r name; do
 		[ ! -c "/dev/$name" ] || echo "$name"
-	done | sort | xargs)
+	done | xargs)
 	unload
 	[ "$made" = "$*" ]
 }
