@@ -67,9 +67,10 @@ impl Priority {
         (self.policy <= BATCH).then_some(self)
     }
 
-    /// Whether a thread could be given this back. A deadline, for one, does not fit in a rank.
+    /// Whether a thread could be given this back. A deadline does not fit in a rank, and a policy
+    /// and a rank that were read during a change may not belong together.
     pub(crate) fn is_restorable(self) -> bool {
-        self.policy <= BATCH || self.policy == IDLE
+        (self.policy <= BATCH || self.policy == IDLE) && self.is_real_time() == (self.rank < 100)
     }
 
     /// The priority for a call to `node` that starts from this one.

@@ -64,21 +64,22 @@ module! {
 struct Binder {
     _shrinker: Shrinker<Driver>,
     _listener: params::Listener<Driver>,
+    _devices: KVec<misc::MiscDevice<BinderFile>>,
     #[pin]
     _binderfs: fs::Registration<Binderfs>,
-    _devices: KVec<misc::MiscDevice<BinderFile>>,
 }
 
 impl kernel::InPlaceModule for Binder {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         let hub = check_environment().and_then(|()| Hub::new());
         let hub = move || hub.clone();
-        // A door may be in use as soon as it exists, so the doors come last.
+        // A door may be in use as soon as it exists, and a failed load frees the module all the same.
+        // So the doors come last, and binderfs, which needs no privilege, is the very last.
         try_pin_init!(Self {
             _shrinker: Shrinker::register(&CName::new(b"rust_binder"), hub()?.driver)?,
             _listener: params::Listener::register(hub()?.driver),
-            _binderfs <- fs::Registration::new(module, binderfs::Shared::new(hub()?)?),
             _devices: register_devices(&hub()?)?,
+            _binderfs <- fs::Registration::new(module, binderfs::Shared::new(hub()?)?),
         })
     }
 }

@@ -3,7 +3,7 @@
 //! Safe wrappers for what the `kernel` crate lacks.
 //!
 //! All `unsafe`, all C and every difference between kernels is here. None of it knows the binder
-//! protocol, and no use of it from safe code can break memory safety.
+//! protocol. Once the module has loaded, no use of it from safe code can break memory safety.
 
 #![allow(unsafe_code)]
 

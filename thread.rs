@@ -16,7 +16,7 @@ use kernel::{
 use crate::{
     buffer::Kind,
     counters::Counted,
-    defs::{ExtendedError, Pid},
+    defs::{br, ExtendedError, Pid},
     failure::Cause,
     limits::Limit,
     process::{Locked, Process},
@@ -146,6 +146,16 @@ impl<'a> Current<'a> {
         let entry = thread.error_entry;
         self.works[entry] = error;
         self.queue_for_self(entry);
+    }
+
+    /// A failed reply's completion keeps its place, since the failure may have come back along the
+    /// chain and ended this thread's own call.
+    #[cold]
+    pub(crate) fn raise_in_place_of(&mut self, completion: WorkId) {
+        self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
+        let entry = self.thread().error_entry;
+        self.works.move_before(completion, entry);
+        self.remove_completion(completion);
     }
 }
 

@@ -97,18 +97,17 @@ impl<'a> Current<'a> {
         };
         let call = self.incoming.remove(call);
         let completion = self.reserve_completion();
+        if completion.is_err() {
+            self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
+        }
         let was_sent = self.unlocked(|| sending.reply(call, completion));
 
         self.one_less_outstanding();
         match completion {
             Ok(completion) if was_sent => self.complete_reply(completion, request.flags),
             // It is the caller who hears what went wrong.
-            _ => {
-                completion
-                    .into_iter()
-                    .for_each(|completion| self.remove_completion(completion));
-                self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
-            }
+            Ok(completion) => self.raise_in_place_of(completion),
+            Err(_) => {}
         }
         // Only now, so that the caller was woken at the priority that it lent.
         let me = self.me;
@@ -320,7 +319,9 @@ impl Sending<'_> {
             Target::Node(node) => (None, node.flags.accepts_fds()),
             Target::Caller { accepts_fds, .. } => (None, accepts_fds),
         };
-        let label = label.as_ref().map_or(&[][..], |label| label.as_bytes());
+        // Only some security modules count the final 0, so the driver writes its own.
+        let label = label.as_ref().map(|label| label.as_bytes());
+        let label = label.map(|bytes| bytes.strip_suffix(&[0]).unwrap_or(bytes));
 
         let Entry {
             header, node, to, ..
@@ -335,7 +336,8 @@ impl Sending<'_> {
             header.code,
             header.flags,
         );
-        let mut draft = Draft::new(receiver, target, header, self.request, label.len())?;
+        let label_size = label.map_or(0, |label| label.len() + 1);
+        let mut draft = Draft::new(receiver, target, header, self.request, label_size)?;
         draft.fill(self, label, accepts_fds, completion)?;
         Ok(draft)
     }

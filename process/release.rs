@@ -5,11 +5,11 @@
 //! Others may still hold its nodes, be writing its buffers or be handling its calls. Each of those
 //! stays in the dead process's tables until its holder lets go, and the last one buries it.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{mem, sync::atomic::Ordering::Relaxed};
 
 use kernel::sync::Arc;
 
-use super::{Locked, Process};
+use super::{Locked, Process, State};
 use crate::{buffer::Stage, failure::Cause, notice::Event};
 
 impl Process {
@@ -48,6 +48,9 @@ impl Process {
                 Stage::Delivered => process.free_buffer(buffer, None),
             },
         );
+        process.shed(|state| &mut state.threads);
+        process.shed(|state| &mut state.handles);
+        process.shed(|state| &mut state.notices);
         process.is_released = true;
         process.unlock_and_bury();
         self.reclaim(usize::MAX);
@@ -66,6 +69,13 @@ impl Locked<'_> {
             },
         );
         is_missed
+    }
+
+    /// Frees a table that is empty for good, which one handle to the process would otherwise keep
+    /// at its largest. Drops the lock.
+    fn shed<T: Default>(&mut self, table: fn(&mut State) -> &mut T) {
+        let spent = mem::take(table(self));
+        self.unlocked(|| drop(spent));
     }
 
     /// For whoever has let go of something in a process that may be dead.

@@ -27,7 +27,7 @@ pub(crate) trait OpenFile: Send + Sync + Sized + 'static {
 
     fn open(device: &Self::Device, file: &File) -> Result<Self>;
 
-    /// What `mmap` maps. Asked once.
+    /// What `mmap` maps. Asked once, and the open fails if another has had the same pages.
     fn pages(&self) -> &SharedPages;
 
     fn pollers(&self) -> &Pollers;
@@ -63,10 +63,9 @@ impl Ioctl<'_> {
     }
 
     pub(crate) fn get_file(&self, fd: u32) -> Option<ARef<File>> {
+        let file = LocalFile::fget(fd).ok()?;
         // SAFETY: The ioctl system calls do not use `fdget_pos`.
-        LocalFile::fget(fd)
-            .ok()
-            .map(|file| unsafe { LocalFile::assume_no_fdget_pos(file) })
+        Some(unsafe { LocalFile::assume_no_fdget_pos(file) })
     }
 
     /// The file is released, if this was its last fd, on the return to userspace. May sleep.
@@ -87,7 +86,8 @@ impl Ioctl<'_> {
 struct Private<T> {
     /// Borrowed from `open`, which is neither moved nor changed before it is dropped.
     pages: *const SharedPages,
-    /// The VMAs of the mapping. There is a second for a moment when `mremap` is refused.
+    /// The VMAs of the mapping. A refused `mremap` makes a second for a moment, and on Linux 6.18 a
+    /// fork after `MADV_DOFORK` makes one that lasts.
     areas: AtomicU32,
     open: T,
 }
@@ -131,20 +131,21 @@ impl<T: OpenFile> Operations<T> {
         let slot = KBox::new_uninit(heap::flags())?;
         // SAFETY: The file is alive, and has no fd yet that `fdget_pos` could have been given.
         let open = T::open(device, unsafe { File::from_raw_file(file) })?;
-        let private = KBox::into_raw(slot.write(Private {
+        let mut private = slot.write(Private {
             pages: core::ptr::null(),
             areas: AtomicU32::new(0),
             open,
-        }));
-        // SAFETY: Nobody else knows `private` or uses the file yet. The pages last until the
+        });
+        let pages = private.open.pages();
+        let space = pages.claim_space()?;
+        private.pages = pages;
+        // SAFETY: Nobody else uses the file or the `address_space` yet. The pages last until the
         // release, which takes their `address_space` out of the file again. Their `host` is only
         // followed from the file, which holds the inode.
         unsafe {
-            let pages = (*private).open.pages();
-            (*pages.space()).host = (*file).f_inode;
-            (*file).f_mapping = pages.space();
-            (*private).pages = pages;
-            (*file).private_data = private.cast();
+            (*space).host = (*file).f_inode;
+            (*file).f_mapping = space;
+            (*file).private_data = KBox::into_raw(private).cast();
         }
         Ok(())
     }

@@ -80,7 +80,8 @@ unsafe impl<F: FileSystem> Sync for Registration<F> {}
 impl<F: FileSystem> Registration<F> {
     /// Fails with `EBUSY` if the name is taken.
     ///
-    /// The result must be dropped only when the module unloads, which each mount prevents.
+    /// The result must be dropped only when the module unloads, which each mount prevents. No
+    /// mount prevents a failed load, so nothing in the module's init may fail after this.
     pub(crate) fn new(_: &'static ThisModule, shared: F::Shared) -> impl PinInit<Self, Error> {
         const { assert!(matches!(F::NAME.last(), Some(0))) };
         try_pin_init!(Self {

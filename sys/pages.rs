@@ -9,7 +9,7 @@ use core::{
     cell::UnsafeCell,
     ops::Range,
     ptr,
-    sync::atomic::{AtomicPtr, AtomicU32, AtomicU8, AtomicUsize, Ordering::*},
+    sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, Ordering::*},
 };
 
 use kernel::{
@@ -38,15 +38,19 @@ pub(crate) fn resident() -> usize {
 ///
 /// # Invariants
 ///
-/// - `slots` is written once, while `sizing` is `CLAIMED`, and read only once it is `SIZED`.
+/// - `later_slots` is written once, under `reclaim_lock`, and read only after `has_later_slots`.
 /// - A slot is null, or owns the page at that kernel address.
 /// - A slot becomes null only while `accessors` has `RECLAIMING` and no [`Access`] exists.
 #[pin_data(PinnedDrop)]
 pub(crate) struct SharedPages {
     #[pin]
     space: Opaque<bindings::address_space>,
-    slots: UnsafeCell<Vec<AtomicPtr<u8>>>,
-    sizing: AtomicU8,
+    first_slots: [AtomicPtr<u8>; FIRST_PAGES],
+    later_slots: UnsafeCell<Vec<AtomicPtr<u8>>>,
+    has_later_slots: AtomicBool,
+    is_claimed: AtomicBool,
+    /// In pages. 0 until it is set.
+    size: AtomicU32,
     /// With `reclaim_lock`, a readers-writer lock whose writer only ever tries. So a reader may
     /// nest: a writer's source can be a mapping of such pages, and fault.
     accessors: AtomicU32,
@@ -55,16 +59,15 @@ pub(crate) struct SharedPages {
     reclaim_lock: Mutex<()>,
 }
 
-const UNSIZED: u8 = 0;
-const CLAIMED: u8 = 1;
-const SIZED: u8 = 2;
+/// Many processes use no more pages than this, and so need no table for the others.
+const FIRST_PAGES: usize = 4;
 
 const RECLAIMING: u32 = 1 << 31;
 
 /// A fault maps this many pages, if they are there, since a message is mostly read to its end.
 const FAULT_AHEAD: usize = 16;
 
-// SAFETY: The invariants order all use of `slots`, and an `address_space` has its own locks.
+// SAFETY: The invariants order all use of `later_slots`, and an `address_space` has its own locks.
 unsafe impl Send for SharedPages {}
 // SAFETY: As above.
 unsafe impl Sync for SharedPages {}
@@ -77,48 +80,97 @@ impl SharedPages {
                 bindings::address_space_init_once(slot);
                 (*slot).a_ops = &raw const bindings::empty_aops;
             }),
-            slots: UnsafeCell::new(Vec::new()),
-            sizing: AtomicU8::new(UNSIZED),
+            first_slots: Default::default(),
+            later_slots: UnsafeCell::new(Vec::new()),
+            has_later_slots: AtomicBool::new(false),
+            is_claimed: AtomicBool::new(false),
+            size: AtomicU32::new(0),
             accessors: AtomicU32::new(0),
             high_watermark: AtomicU32::new(0),
             reclaim_lock <- new_mutex!(()),
         })
     }
 
-    pub(super) fn space(&self) -> *mut bindings::address_space {
-        self.space.get()
+    /// Succeeds once.
+    pub(super) fn claim_space(&self) -> Result<*mut bindings::address_space> {
+        if self.is_claimed.swap(true, Relaxed) {
+            return Err(EBUSY);
+        }
+        Ok(self.space.get())
     }
 
     /// Succeeds once.
     pub(super) fn set_size(&self, bytes: usize) -> Result {
-        let count = bytes.div_ceil(PAGE_SIZE);
+        let pages = u32::try_from(bytes.div_ceil(PAGE_SIZE))?;
+        let claim = self.size.compare_exchange(0, pages, Relaxed, Relaxed);
+        claim.map(drop).map_err(|_| EBUSY)
+    }
+
+    fn size(&self) -> usize {
+        self.size.load(Relaxed) as usize
+    }
+
+    #[inline(always)]
+    fn slot(&self, number: usize) -> Option<&AtomicPtr<u8>> {
+        match number.checked_sub(FIRST_PAGES) {
+            None => self.first_slots.get(number),
+            Some(_) if !self.has_later_slots.load(Acquire) => None,
+            // SAFETY: By the invariant, `later_slots` is never written again.
+            Some(later) => unsafe { &*self.later_slots.get() }.get(later),
+        }
+    }
+
+    /// Null if it is not there.
+    #[inline(always)]
+    fn page(&self, number: usize) -> *mut u8 {
+        self.slot(number)
+            .map_or(ptr::null_mut(), |slot| slot.load(Acquire))
+    }
+
+    fn add_later_slots(&self) -> Result<(), NoMemory> {
+        let count = self.size().saturating_sub(FIRST_PAGES);
         let mut slots = Vec::with_capacity(count)?;
         for _ in 0..count {
             slots.push(AtomicPtr::default())?;
         }
-        let claim = self
-            .sizing
-            .compare_exchange(UNSIZED, CLAIMED, Relaxed, Relaxed);
-        claim.map_err(|_| EBUSY)?;
-        // SAFETY: By the invariant, nobody reads `slots` yet, and only one caller gets here.
-        unsafe { *self.slots.get() = slots };
-        self.sizing.store(SIZED, Release);
+        let _guard = self.reclaim_lock.lock();
+        if !self.has_later_slots.load(Relaxed) {
+            // SAFETY: By the invariant, nobody reads `later_slots` yet, and the lock is held.
+            unsafe { *self.later_slots.get() = slots };
+            self.has_later_slots.store(true, Release);
+        }
         Ok(())
     }
 
-    #[inline(always)]
-    fn slots(&self) -> &[AtomicPtr<u8>] {
-        if self.sizing.load(Acquire) != SIZED {
-            return &[];
+    #[cold]
+    fn add_page(&self, number: usize) -> Result<(), NoMemory> {
+        if number >= self.size() {
+            return Err(NoMemory);
         }
-        // SAFETY: By the invariant, `slots` is never written again.
-        unsafe { &*self.slots.get() }
+        if self.slot(number).is_none() {
+            self.add_later_slots()?;
+        }
+        let slot = self.slot(number).ok_or(NoMemory)?;
+        // SAFETY: No precondition but that the caller may sleep.
+        let page = unsafe { bindings::rb_shim_alloc_page() }.cast::<u8>();
+        if page.is_null() {
+            return Err(NoMemory);
+        }
+        RESIDENT.fetch_add(1, Relaxed);
+        self.high_watermark.fetch_max(number as u32 + 1, Relaxed);
+        if slot
+            .compare_exchange(ptr::null_mut(), page, AcqRel, Acquire)
+            .is_err()
+        {
+            // SAFETY: Another writer filled the slot first, so this page is still ours alone.
+            unsafe { free_page(page) };
+        }
+        Ok(())
     }
 
     /// For each page, its bytes and whether it is there.
     pub(crate) fn survey(&self) -> impl Iterator<Item = (Range<usize>, bool)> + '_ {
-        let slots = self.slots().iter().enumerate();
-        slots.map(|(number, slot)| (bytes_of(number), !slot.load(Relaxed).is_null()))
+        (0..self.size()).map(|number| (bytes_of(number), !self.page(number).is_null()))
     }
 
     /// One more than the number of the last page that has ever been there.
@@ -132,10 +184,7 @@ impl SharedPages {
         if self.accessors.fetch_add(1, Acquire) & RECLAIMING != 0 {
             self.wait_for_reclaim();
         }
-        Access {
-            pages: self,
-            slots: self.slots(),
-        }
+        Access(self)
     }
 
     /// The caller is counted already, so no other reclaim can follow this one.
@@ -163,18 +212,21 @@ impl SharedPages {
         }
         let mut freed = 0;
         // From the end, since the first pages are the first to be needed again.
-        for (number, slot) in self.slots().iter().enumerate().rev() {
+        for number in (0..self.high_watermark() as usize).rev() {
             if freed == most {
                 break;
             }
-            if slot.load(Relaxed).is_null() || !is_idle(bytes_of(number)) {
+            let slot = self
+                .slot(number)
+                .filter(|slot| !slot.load(Relaxed).is_null());
+            let Some(slot) = slot.filter(|_| is_idle(bytes_of(number))) else {
                 continue;
-            }
+            };
             let start = bytes_of(number).start as i64;
             // SAFETY: The `address_space` is initialized. A fault needs an `Access`, so none can
             // map the page again, and by the same token nobody else is using the slot.
             unsafe {
-                bindings::unmap_mapping_range(self.space(), start, PAGE_SIZE as i64, 1);
+                bindings::unmap_mapping_range(self.space.get(), start, PAGE_SIZE as i64, 1);
                 free_page(slot.swap(ptr::null_mut(), Relaxed));
             }
             freed += 1;
@@ -187,21 +239,16 @@ impl SharedPages {
     ///
     /// # Safety
     ///
-    /// The caller must be handling a fault in `vma`, which is read-only for good, has `VM_MIXEDMAP`,
-    /// and maps [`Self::space`] from offset 0.
+    /// The caller must be handling a fault in `vma`, which is read-only for good, has
+    /// `VM_MIXEDMAP`, and maps the `address_space` from offset 0.
     pub(super) unsafe fn fault(&self, vma: &VmaRef, first: usize) -> u32 {
-        let access = self.access();
-        let slots = access
-            .slots
-            .iter()
-            .enumerate()
-            .skip(first)
-            .take(FAULT_AHEAD);
-        let pages = slots.map(|(number, slot)| (number, slot.load(Acquire)));
+        let _access = self.access();
+        let pages =
+            (first..first.saturating_add(FAULT_AHEAD)).map(|number| (number, self.page(number)));
         let mut status = bindings::RB_SHIM_FAULT_SIGBUS;
         for (number, page) in pages.take_while(|(_, page)| !page.is_null()) {
             let address = vma.start().wrapping_add(bytes_of(number).start);
-            // SAFETY: `access` keeps the page, which is one allocation of order 0. The caller
+            // SAFETY: `_access` keeps the page, which is one allocation of order 0. The caller
             // vouches for `vma`, and the kernel checks that the address lies in it.
             let errno =
                 unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page.cast()) };
@@ -222,7 +269,7 @@ impl SharedPages {
 #[pinned_drop]
 impl PinnedDrop for SharedPages {
     fn drop(self: Pin<&mut Self>) {
-        for page in self.slots().iter().map(|slot| slot.load(Relaxed)) {
+        for page in (0..self.high_watermark() as usize).map(|number| self.page(number)) {
             if !page.is_null() {
                 // SAFETY: The slot owned the page, and is never read again.
                 unsafe { free_page(page) };
@@ -237,51 +284,26 @@ fn bytes_of(number: usize) -> Range<usize> {
 
 /// # Safety
 ///
-/// The caller must own the page, which came from [`allocate_page`], and must not use it again.
+/// The caller must own the page, which came from `add_page`, and must not use it again.
 unsafe fn free_page(page: *mut u8) {
     // SAFETY: This drops the caller's reference. Whoever else has pinned the page has their own.
     unsafe { bindings::free_pages(page as usize, 0) };
     RESIDENT.fetch_sub(1, Relaxed);
 }
 
-#[cold]
-fn allocate_page(slot: &AtomicPtr<u8>) -> Result<(), NoMemory> {
-    // SAFETY: No precondition but that the caller may sleep.
-    let page = unsafe { bindings::rb_shim_alloc_page() }.cast::<u8>();
-    if page.is_null() {
-        return Err(NoMemory);
-    }
-    RESIDENT.fetch_add(1, Relaxed);
-    if slot
-        .compare_exchange(ptr::null_mut(), page, AcqRel, Acquire)
-        .is_err()
-    {
-        // SAFETY: Another writer filled the slot first, so this page is still ours alone.
-        unsafe { free_page(page) };
-    }
-    Ok(())
-}
-
 /// The right to use the pages. A new page holds zeroes.
 ///
 /// The bytes are only ever reached through raw pointers, as memory that is shared with userspace.
 /// Reading or writing stops at the first page that is not there.
-pub(crate) struct Access<'a> {
-    pages: &'a SharedPages,
-    slots: &'a [AtomicPtr<u8>],
-}
+pub(crate) struct Access<'a>(&'a SharedPages);
 
 impl Access<'_> {
     /// Makes sure that these bytes have pages. May sleep.
     #[inline]
     pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<(), NoMemory> {
-        let numbers = bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE);
-        for slot in self.slots.get(numbers.clone()).ok_or(NoMemory)? {
-            if slot.load(Relaxed).is_null() {
-                allocate_page(slot)?;
-                self.pages
-                    .high_watermark
-                    .fetch_max(numbers.end as u32, Relaxed);
+        for number in bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE) {
+            if self.0.page(number).is_null() {
+                self.0.add_page(number)?;
             }
         }
         Ok(())
@@ -297,8 +319,7 @@ impl Access<'_> {
     ) -> bool {
         let mut at = bytes.start;
         while at < bytes.end {
-            let slot = self.slots.get(at >> PAGE_SHIFT);
-            let page = slot.map_or(ptr::null_mut(), |slot| slot.load(Acquire));
+            let page = self.0.page(at >> PAGE_SHIFT);
             let offset = at % PAGE_SIZE;
             let length = (PAGE_SIZE - offset).min(bytes.end - at);
             if page.is_null()
@@ -353,6 +374,6 @@ impl Access<'_> {
 impl Drop for Access<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.pages.accessors.fetch_sub(1, Release);
+        self.0.accessors.fetch_sub(1, Release);
     }
 }

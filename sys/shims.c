@@ -71,6 +71,11 @@ bool rb_shim_is_admin(void)
 	return capable(CAP_SYS_ADMIN);
 }
 
+bool rb_shim_is_being_killed(void)
+{
+	return fatal_signal_pending(current);
+}
+
 bool rb_shim_selinux_is_active(void)
 {
 	return security_ismaclabel("selinux");

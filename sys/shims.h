@@ -37,6 +37,7 @@ bool rb_shim_has_sys_nice(struct task_struct *task);
 unsigned long rb_shim_rlimit(struct task_struct *task, unsigned int limit);
 void rb_shim_task_name(struct task_struct *task, char *name);
 bool rb_shim_is_admin(void);
+bool rb_shim_is_being_killed(void);
 bool rb_shim_selinux_is_active(void);
 
 void *rb_shim_alloc_page(void);

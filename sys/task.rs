@@ -51,6 +51,12 @@ pub(crate) fn is_admin() -> bool {
     unsafe { bindings::rb_shim_is_admin() }
 }
 
+/// Whether the current task has a fatal signal.
+pub(crate) fn is_being_killed() -> bool {
+    // SAFETY: No precondition.
+    unsafe { bindings::rb_shim_is_being_killed() }
+}
+
 /// The policy, and the priority on the scheduler's scale without what a lock's waiters lend it.
 #[inline]
 pub(crate) fn scheduling(task: &Task) -> (u8, u8) {

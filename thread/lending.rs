@@ -12,7 +12,7 @@ use super::{key, Current, IncomingId, Thread, ThreadId};
 use crate::{
     buffer::{BufferId, Kind},
     priority::{Priority, Rlimits},
-    process::Locked,
+    process::{Locked, Process},
     sys::{task, trace},
 };
 
@@ -48,6 +48,21 @@ impl Thread {
     pub(super) fn restore_priority(&mut self, priority: Priority) {
         if self.priority() != priority {
             self.choose(priority, priority);
+        }
+    }
+
+    /// Whoever else has come by the fd gets no more than their own limits allow.
+    #[inline]
+    pub(super) fn return_to_default(&mut self, process: &Process) {
+        let default = process.default_priority;
+        if self.priority() == default {
+            return;
+        }
+        match &self.task {
+            Some(task) if task::are_in_one_group(task, &process.task) => {
+                self.choose(default, default)
+            }
+            _ => self.choose_within_limits(default),
         }
     }
 

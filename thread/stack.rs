@@ -18,6 +18,7 @@ use crate::{
     limits::Limit,
     priority::Priority,
     process::{Locked, Process, State},
+    sys::wait,
     table::Id,
     work::{Work, WorkId},
 };
@@ -51,6 +52,7 @@ pub(crate) struct Incoming {
     /// For the logs. The buffer may have been freed.
     pub(crate) buffer: BufferId,
     pub(crate) node: u32,
+    pub(crate) data_size: u32,
     /// What the thread's priority was before this call.
     pub(crate) restore: Priority,
 }
@@ -124,6 +126,7 @@ impl Caller {
             if let Some(mut call) = below {
                 link.process.report_abandoned(&call, Cause::Died);
                 (self.0, detail) = (call.caller.0.take(), None);
+                wait::cond_resched();
             }
         }
     }
@@ -166,6 +169,7 @@ impl CallLink {
             let earlier = caller.incoming[call.below?].caller.link()?.clone();
             drop(caller);
             self = earlier;
+            wait::cond_resched();
         }
     }
 }

@@ -69,12 +69,12 @@ impl Current<'_> {
     /// May drop the lock.
     #[inline(always)]
     fn become_free(&mut self) {
-        let (me, default) = (self.me, self.process.default_priority);
+        let (me, process) = (self.me, self.process);
         let thread = self.thread();
         if !thread.looper.is_looper() {
             user_error!("waits for the work of its process, but is not a looper");
         }
-        thread.restore_priority(default);
+        thread.return_to_default(process);
         self.settle_priority(me);
     }
 
@@ -86,8 +86,10 @@ impl Current<'_> {
         let ended = loop {
             let mut patience = None;
             if is_free {
-                if self.thread().looper.may_finish() && params::idle_timeout_ms() != 0 {
-                    patience = Some(jiffies_left(*idle_since.get_or_insert_with(sys::now)));
+                let timeout_ms = params::idle_timeout_ms();
+                if timeout_ms != 0 && self.thread().looper.may_finish() {
+                    let idle_since = *idle_since.get_or_insert_with(sys::now);
+                    patience = Some(jiffies_left(timeout_ms, idle_since));
                 }
                 if patience == Some(0) {
                     break Ok(false);
@@ -115,8 +117,8 @@ impl Current<'_> {
 }
 
 #[cold]
-fn jiffies_left(idle_since: u64) -> usize {
+fn jiffies_left(timeout_ms: u32, idle_since: u64) -> usize {
     let idle_ms = sys::now().saturating_sub(idle_since) / 1_000_000;
-    let left_ms = u64::from(params::idle_timeout_ms()).saturating_sub(idle_ms);
+    let left_ms = u64::from(timeout_ms).saturating_sub(idle_ms);
     msecs_to_jiffies(left_ms as u32)
 }

@@ -97,6 +97,10 @@ impl Current<'_> {
             user_error!("wrote a command that write_size cuts short");
             return Err(EINVAL);
         }
+        // No other signal ends a write: libbinder aborts if its buffer is only partly consumed.
+        if task::is_being_killed() {
+            return Err(EINTR);
+        }
         self.unlocked(|| {
             wait::cond_resched();
             commands.fetch();

@@ -103,14 +103,16 @@ impl<'a> Draft<'a> {
     pub(super) fn fill(
         &mut self,
         sending: &Sending<'_>,
-        label: &[u8],
+        label: Option<&[u8]>,
         accepts_fds: bool,
         completion: WorkId,
     ) -> Result<(), Failure> {
         let pages = self.receiver.pages.access();
         pages.populate(self.span.clone()).map_err(Cause::from)?;
-        if !label.is_empty() {
-            pages.write(self.span.start + self.layout.label_at(), label);
+        if let Some(label) = label {
+            let at = self.span.start + self.layout.label_at();
+            pages.write(at, label);
+            pages.write(at + label.len(), &[0]);
         }
         let mut translator = Translator {
             sending,

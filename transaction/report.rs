@@ -79,6 +79,7 @@ impl Process {
                 tid: call.holding.tid(),
             },
             node: call.node,
+            data_size: call.data_size.into(),
             ..Entry::default()
         };
         let from_name = call.caller.link().map(|link| link.process.name());

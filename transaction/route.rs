@@ -9,7 +9,7 @@ use kernel::sync::Arc;
 
 use super::draft::Draft;
 use crate::{
-    buffer::{Buffer, BufferId},
+    buffer::BufferId,
     defs::{br, tf},
     failure::Cause,
     node::NodeId,
@@ -47,10 +47,11 @@ impl Draft<'_> {
         let call = receiver.incoming.claim()?;
         let buffer = self.hand_in(&mut receiver, work);
         buffer.call = Some(call);
-        let Buffer { header, node, .. } = *buffer;
+        let (header, node, size) = (buffer.header, buffer.node, buffer.layout.data);
         let node = node.map_or(0, |node| receiver.nodes[node].id);
         let record = &mut receiver.incoming[call];
-        (record.header, record.buffer, record.node) = (header, self.buffer, node);
+        (record.header, record.buffer) = (header, self.buffer);
+        (record.node, record.data_size) = (node, size);
         record.caller = Caller::new(CallLink {
             process: sender.clone(),
             frame,

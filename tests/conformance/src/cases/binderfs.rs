@@ -258,4 +258,13 @@ tests!(
         mount.unmount(libc::MNT_DETACH).unwrap();
         round_trip(&client, 0, &server);
     }
+
+    fn only_devices_can_be_renamed_and_only_within_the_root() {
+        differs_from_c("lets any of them move");
+        let mount = mount("stats=global");
+        let moves = [("features", "new"), ("binder_logs", "new"), ("binder", "features/new")];
+        for (old, new) in moves {
+            assert_eq!(errno(fs::rename(mount.path(old), mount.path(new))), Err(Errno(EPERM)));
+        }
+    }
 );

@@ -262,4 +262,42 @@ tests!(
         sender.thread_exit().unwrap();
         assert_eq!(waiting.finish().work(), [FirstWeak(NODE), FirstStrong(NODE)]);
     }
+
+    fn a_call_that_an_exiting_pool_thread_has_not_read_goes_to_the_process() {
+        differs_from_c("fails the call");
+        let (server, client) = pair();
+        let leaver = looper(&server);
+        block(&server);
+        let too_small_for_a_call = leaver.start_exchange(&[], 8);
+        assert!(too_small_for_a_call.sleeps());
+        client.call(0, &Message::new().code(7));
+        assert_eq!(too_small_for_a_call.finish().work(), []);
+        leaver.thread_exit().unwrap();
+        unblock(&server);
+        assert_eq!(server.receive().code, 7);
+    }
+
+    fn a_reply_that_an_exiting_thread_has_not_read_is_freed() {
+        differs_from_c("keeps its buffer");
+        let (server, client) = pair();
+        for _ in 0..2 {
+            let caller = client.thread();
+            caller.call(0, &Message::new());
+            server.answer(&server.receive(), &of_size(MAPPING_SIZE));
+            assert_eq!(caller.extended_error().unwrap().command, BR_OK);
+            caller.thread_exit().unwrap();
+        }
+    }
+
+    fn a_reply_to_a_dead_process_completes_before_the_call_that_it_held_fails() {
+        let (server, client) = pair();
+        client.call(0, &Message::new().object(Object::Binder(NODE, 0)));
+        server.receive();
+        server.call(1, &Message::new());
+        assert!(matches!(client.read()[..], [.., Complete, Transaction(_)]));
+        let watcher = looper(&client);
+        watcher.write(&[Acquire(0)]);
+        kill_owner(server, &watcher, 0);
+        assert_eq!(client.transact(&[Answer(&Message::new())]), [Complete, DeadReply]);
+    }
 );

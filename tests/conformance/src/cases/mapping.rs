@@ -145,4 +145,15 @@ tests!(
         differs_from_c("allows it, and takes the process for dead");
         after_each_change(|result, _, _| assert_eq!(result, Err(Errno(EINVAL))));
     }
+
+    fn unmapping_releases_the_files_of_unread_messages() {
+        differs_from_c("keeps them until the device is closed");
+        let (server, client) = pair();
+        let [reader, writer] = pipe(&client);
+        client.post(0, &Message::oneway().object(Object::Fd(writer)));
+        close(&client, writer);
+        assert!(!is_at_eof(&client, reader));
+        unmap(&server, server.mapping).unwrap();
+        wait_until(|| is_at_eof(&client, reader));
+    }
 );

@@ -170,4 +170,28 @@ tests!(
         client.detect_spam(false).unwrap();
         client.post(0, &oneway_of(HALF));
     }
+
+    fn an_update_looks_at_the_first_8192_waiting_calls() {
+        differs_from_c("looks at all of them");
+        for (ahead, is_replaced) in [(8191, true), (8192, false)] {
+            let (_server, client, _held) = frozen_and_busy();
+            let filler = Message::oneway();
+            for _ in 0..ahead / 64 {
+                client.write(&[Call(0, &filler); 64]);
+            }
+            client.write(&vec![Call(0, &filler); ahead % 64]);
+            let [reader, writer] = pipe(&client);
+            client.call(0, &update(1).object(Object::Fd(writer)));
+            close(&client, writer);
+            client.call(0, &update(1));
+            assert_eq!(is_at_eof(&client, reader), is_replaced);
+        }
+    }
+
+    fn the_check_for_spam_counts_the_call_that_it_judges() {
+        differs_from_c("counts it only by chance");
+        let (_server, client) = pair();
+        client.detect_spam(true).unwrap();
+        assert_eq!(client.transact(&[Call(0, &oneway_of(HALF - 8))]), [SpamSuspect]);
+    }
 );

@@ -300,4 +300,14 @@ tests!(
         calling_back.finish();
         assert_eq!([&server, &client].map(|side| Priority::of(side.tid())), [Normal(0), Normal(3)]);
     }
+
+    fn the_openers_priority_is_capped_for_a_process_that_was_given_the_fd() {
+        let server = server_at(Normal(-10), 0);
+        let heir = server.fork();
+        Normal(5).give_to(heir.tid());
+        set_limit(&heir, libc::RLIMIT_NICE, 18);
+        set_euid(&heir, 1000);
+        heir.transact(&[EnterLooper]);
+        assert_eq!(Priority::of(heir.tid()), Normal(2));
+    }
 );

@@ -211,4 +211,12 @@ tests!(
         );
         deliver(&client, &server, sized(None, pointing(BAD_ADDRESS, 0)));
     }
+
+    fn a_parent_may_be_at_offset_0() {
+        differs_from_c("takes that offset for no parent");
+        let (server, client) = pair();
+        let tree = Message::new().buffer(&[0; 8], None).buffer(b"child", Some(within(0, 0)));
+        let call = deliver(&client, &server, tree);
+        assert_eq!(server.buffer(&call, 0).1, server.buffer(&call, 1).0.as_bytes());
+    }
 );

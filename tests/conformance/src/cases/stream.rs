@@ -3,7 +3,7 @@
 //! `BINDER_WRITE_READ`: the two buffers, and how much of each is consumed.
 
 use crate::support::*;
-use std::fs;
+use std::{fs, io::Write, os::fd::AsRawFd, ptr, slice};
 
 const UNTOUCHED: u32 = 0x5555_5555;
 
@@ -30,15 +30,36 @@ fn edited(
     (result, memory.fetch_value(argument), memory.fetch_value(read_buffer))
 }
 
-/// Asks for a death notice while the `nth` allocation or copy fails. Returns the first work.
-fn request_death_failing(device: Device, nth: u32) -> u32 {
+/// Asks for a death notice while the `nth` allocation or copy fails. Returns the first work and
+/// the word after it.
+fn request_death_failing(device: Device, nth: u32) -> [u32; 2] {
     let mut commands = Commands::default();
     commands.push(RequestDeath(1, COOKIE));
     fs::write("/proc/thread-self/fail-nth", nth.to_string()).unwrap();
     let _ = device.write_read(commands.as_bytes(), &mut []);
     // The fault may not have been used up yet.
     wait_until(|| fs::write("/proc/thread-self/fail-nth", "0").is_ok());
-    edited(&device, &[], |_| ()).2[1]
+    let (_, _, words) = edited(&device, &[], |_| ());
+    [words[1], words[2]]
+}
+
+/// Writes 8 GiB of `BC_ACQUIRE`, which are one file mapped again and again.
+fn acquire_for_ever(device: Device) {
+    const PIECE: usize = 4 << 20;
+    const TOTAL: usize = 8 << 30;
+    let mut file = fs::File::create_new("/tmp/commands").unwrap();
+    fs::remove_file("/tmp/commands").unwrap();
+    (0..PIECE / 4096).for_each(|_| file.write_all([[BC_ACQUIRE, 0]; 512].as_bytes()).unwrap());
+    // SAFETY: The pieces replace only the area that the first call reserves, and are never changed.
+    let commands = unsafe {
+        let map = |at, size, flags| libc::mmap(at, size, libc::PROT_READ, flags, file.as_raw_fd(), 0);
+        let area = map(ptr::null_mut(), TOTAL, libc::MAP_SHARED);
+        for start in (0..TOTAL).step_by(PIECE).map(|offset| area.add(offset)) {
+            assert_eq!(map(start, PIECE, libc::MAP_SHARED | libc::MAP_FIXED), start);
+        }
+        slice::from_raw_parts(area.cast(), TOTAL)
+    };
+    let _ = device.write_read(commands, &mut []);
 }
 
 tests!(
@@ -210,6 +231,25 @@ tests!(
         let (holder, _owner) = holder_and_owner();
         let mut answers =
             (1..16).map(|nth| holder.run(move |device| request_death_failing(device, nth)));
-        assert_eq!(answers.find(|&answer| answer != UNTOUCHED), Some(BR_ERROR));
+        let errno = if is_ours() { -libc::ENOMEM as u32 } else { UNTOUCHED };
+        assert_eq!(answers.find(|answer| answer[0] != UNTOUCHED), Some([BR_ERROR, errno]));
+    }
+
+    fn a_read_buffer_too_small_for_a_noop_is_left_alone() {
+        differs_from_c("writes past read_size");
+        let exchange = process().thread().exchange(&[], 3);
+        assert_eq!(exchange.read_consumed, 0);
+    }
+
+    fn a_kill_ends_a_write_that_would_take_many_minutes() {
+        differs_from_c("runs it to its end");
+        let (_server, client) = pair();
+        let witness = client.thread();
+        let endless = client.start(acquire_for_ever);
+        let with_handle = Message::oneway().object(Object::Handle(0));
+        wait_until(|| witness.transact(&[Call(0, &with_handle)]) == [Complete]);
+        assert!(!endless.is_finished());
+        drop(endless);
+        client.kill();
     }
 );
