@@ -105,6 +105,7 @@ fn send(
         None => (format!("Answer({parts})"), Command::Answer(message)),
     };
     let copies = if flags & TF_ONE_WAY != 0 { dice.one_of(&[1, 1, 1, 2, 3]) } else { 1 };
+    world.messages_with_files += copies * usize::from(draft.has_files);
     write(world, dice, who, vec![command; copies])
 }
 
@@ -220,6 +221,7 @@ fn freeze(world: &mut World, dice: &mut Dice) -> Option<()> {
     let enable = world.knowledge[target].is_frozen == dice.percent(MISTAKES);
     let result = world.port(who).freeze(world.pid(target), enable, 0);
     world.knowledge[target].is_frozen = enable && result.is_ok();
+    world.knowledge[target].may_have_blank_work = true;
     let verb = if enable { "freezes" } else { "thaws" };
     world.note(who, format!("{verb} {}: {result:?}", letter(target)));
     Some(())
@@ -228,10 +230,9 @@ fn freeze(world: &mut World, dice: &mut Dice) -> Option<()> {
 fn configure(world: &mut World, dice: &mut Dice) -> Option<()> {
     let who = anyone(dice);
     let (port, count) = (world.port(who), dice.below(3) as u32);
-    let text = match dice.below(3) {
-        0 => format!("allows {count} threads: {:?}", port.set_max_threads(count)),
-        1 => format!("detects spam = {}: {:?}", count != 0, port.detect_spam(count != 0)),
-        _ => {
+    let text = match dice.percent(50) {
+        true => format!("allows {count} threads: {:?}", port.set_max_threads(count)),
+        false => {
             let loopers =
                 [(6, Command::EnterLooper), (1, Command::RegisterLooper), (1, Command::ExitLooper)];
             let command = dice.weighted(&loopers);
@@ -262,7 +263,9 @@ fn query(world: &mut World, dice: &mut Dice) -> Option<()> {
                 port.frozen_info(world.pid(target)).map(|it| (it.sync_recv, it.async_recv));
             format!("gets the frozen info of {}: {status:?}", letter(target))
         }
-        7 => format!("polls: {:#x}", port.run(poll)),
+        7 if !world.knowledge[who.process].may_have_blank_work => {
+            format!("polls: {:#x}", port.run(poll))
+        }
         _ => {
             world.note_extended_error(who);
             return Some(());
@@ -286,6 +289,8 @@ fn become_manager(world: &mut World, dice: &mut Dice) -> Option<()> {
 
 fn exit_thread(world: &mut World, dice: &mut Dice) -> Option<()> {
     let who = someone(world, dice, |_, thread| thread.calls_made + thread.calls_taken > 0)?;
+    // The C driver would keep an unread message's buffer, and all that it holds.
+    while world.exchange(who, &[], READ_SIZE) {}
     if world.state(who).may_have_node_work {
         return None;
     }
@@ -297,7 +302,7 @@ fn exit_thread(world: &mut World, dice: &mut Dice) -> Option<()> {
 
 fn end_process(world: &mut World, dice: &mut Dice) -> Option<()> {
     let who = anyone(dice);
-    if dice.percent(10) {
+    if dice.percent(30) && world.messages_with_files == 0 {
         world.unmap(who.process);
         world.note(who, "unmaps the device");
         return Some(());

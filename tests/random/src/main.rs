@@ -6,10 +6,14 @@
 //! runs outside, and has both play the same [`scenario`]s. A player takes one step at a time on
 //! devices that never block, so a scenario always gives the same transcript.
 //!
-//! The documented differences are kept out of the scenarios, not out of the comparison: no command
-//! is cut short, no read buffer is partly used, no thread exits with node notifications unread,
-//! nothing sets `TF_DEFER_COMPLETE` or a priority, there is one pid namespace, and a node asks for
-//! security contexts only if the kernel has them.
+//! The documented differences are kept out of the scenarios, not out of the comparison:
+//!
+//! - No command is cut short, and no read buffer is partly used.
+//! - No thread exits with node notifications or a message unread.
+//! - No process unmaps with files on their way to it, or looks for work that a freeze made up.
+//! - Nothing sets `TF_DEFER_COMPLETE` or a priority, or asks for spam warnings.
+//! - No parent buffer is at offset 0.
+//! - There is one pid namespace, and a node asks for security contexts only under SELinux.
 
 mod actions;
 mod compare;

@@ -31,6 +31,10 @@ pub fn handle(world: &World, process: usize, dice: &mut Dice) -> u32 {
     dice.weighted(&[(77, seen.unwrap_or(0)), (20, 0), (3, UNUSED_NUMBER)])
 }
 
+pub fn is_files(object: Object) -> bool {
+    matches!(object, Object::Fd(_) | Object::FdArray { .. })
+}
+
 fn filler(length: usize, dice: &mut Dice) -> Vec<u8> {
     let first = dice.below(256);
     (first..first + length).map(|byte| byte as u8).collect()
@@ -39,6 +43,7 @@ fn filler(length: usize, dice: &mut Dice) -> Vec<u8> {
 pub struct Draft {
     pub message: Message,
     pub has_own_node: bool,
+    pub has_files: bool,
     parts: Vec<String>,
 }
 
@@ -50,7 +55,7 @@ impl Draft {
         let flags = extras.fold(flags, |flags, extra| flags | extra.1);
         let message = Message::new().flags(flags).code(dice.one_of(&[1, 1, 2]));
         let parts = vec![format!("code {}, flags {flags:#x}", message.code)];
-        let mut draft = Self { message, has_own_node: false, parts };
+        let mut draft = Self { message, has_own_node: false, has_files: false, parts };
         if flags & TF_ONE_WAY != 0 && dice.percent(25) {
             draft.parts.push(format!("{LARGE} B of spare buffer space"));
             draft.message.buffers_size = Some(LARGE as u64);
@@ -75,6 +80,7 @@ impl Draft {
 
     fn add_object(&mut self, object: Object) {
         self.has_own_node |= matches!(object, Object::Binder(..) | Object::WeakBinder(..));
+        self.has_files |= is_files(object);
         self.change(briefly(object), |message| message.object(object));
     }
 
@@ -107,6 +113,10 @@ impl Draft {
 
     /// A buffer of four 8-byte slots, to which child buffers and fd arrays refer, mostly in order.
     fn add_tree(&mut self, fds: [i32; 2], dice: &mut Dice) {
+        // The C driver takes offset 0 to mean that there is no parent.
+        if self.message.data.is_empty() {
+            self.change("4 B".into(), |message| message.bytes(&[0; 4]));
+        }
         let root = self.message.offsets.len() as u64;
         self.add_buffer([fds; 4].as_bytes(), None);
         let mut slot = 0;

@@ -12,7 +12,7 @@ use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::{io, mem, process::ExitCode};
 
 /// What the generator must be able to bring about, as transcripts spell it.
-pub const EVENTS: [&str; 26] = [
+pub const EVENTS: [&str; 25] = [
     "SpawnLooper",
     "Transaction(",
     "Reply(",
@@ -21,7 +21,6 @@ pub const EVENTS: [&str; 26] = [
     "FailedReply",
     "FrozenReply",
     "PendingFrozen",
-    "SpamSuspect",
     "FirstWeak",
     "FirstStrong",
     "LastStrong",

@@ -2,7 +2,7 @@
 
 //! The processes of a scenario, and what each has learnt from the driver's returns.
 
-use crate::describe;
+use crate::{describe, messages::is_files};
 use binder_client::counts::Counts;
 use binder_client::{abi::*, os, Command, Errno, Mapping, Object, Options, Port};
 use binder_client::{Process, Return, Thread};
@@ -14,6 +14,8 @@ pub const PROCESSES: usize = 3;
 const THREADS: usize = 2;
 pub const MAPPING_SIZE: usize = 256 << 10;
 pub const READ_SIZE: usize = 256;
+/// That has room for work.
+const SMALLEST_READ: usize = 80;
 const DEVICE: &str = "/dev/binder";
 
 /// A thread. `B1` is the second one of the second process.
@@ -55,6 +57,9 @@ pub struct Knowledge {
     pub mapping: Option<Mapping>,
     pub is_manager: bool,
     pub is_frozen: bool,
+    /// When it freezes or thaws a process, the C driver may queue work that has nothing to say. Only
+    /// a poll shows that, or a read with no room for work.
+    pub may_have_blank_work: bool,
     pub threads: [ThreadState; THREADS],
     pub handles: Vec<u32>,
     pub buffers: Vec<(usize, u64)>,
@@ -74,6 +79,8 @@ pub struct World {
     /// Every process has these under the same numbers. They differ in size.
     files: [File; 2],
     pub has_security_contexts: bool,
+    /// Sent and not seen to arrive. The drivers differ on an unmapping with such messages queued.
+    pub messages_with_files: usize,
     pub step: usize,
     pub transcript: Vec<String>,
 }
@@ -99,7 +106,8 @@ impl World {
             actors,
             knowledge: Default::default(),
             files,
-            has_security_contexts: fs::read("/proc/self/attr/current").is_ok(),
+            has_security_contexts: fs::exists("/sys/fs/selinux").unwrap(),
+            messages_with_files: 0,
             step: 0,
             transcript: Vec::new(),
         };
@@ -150,6 +158,7 @@ impl World {
     }
 
     pub fn open_all(&mut self) {
+        self.messages_with_files = 0;
         (0..PROCESSES).for_each(|process| self.open(process));
     }
 
@@ -167,6 +176,10 @@ impl World {
 
     /// One `BINDER_WRITE_READ`. Returns false, and notes nothing, for a read that finds no work.
     pub fn exchange(&mut self, who: Who, writes: &[(String, Command)], read_size: usize) -> bool {
+        let read_size = match read_size {
+            1..SMALLEST_READ if self.knowledge[who.process].may_have_blank_work => SMALLEST_READ,
+            size => size,
+        };
         let commands: Vec<Command> = writes.iter().map(|write| write.1).collect();
         let exchange = self.port(who).exchange(&commands, read_size);
         if writes.is_empty() && exchange.result == Err(Errno(libc::EAGAIN)) {
@@ -240,6 +253,7 @@ impl World {
             return text;
         }
         let payload = self.port(who).payload(header);
+        self.messages_with_files -= usize::from(payload.objects().into_iter().any(is_files));
         let handles = &mut self.knowledge[who.process].handles;
         for object in payload.objects() {
             if let Object::Handle(handle) | Object::WeakHandle(handle) = object {
