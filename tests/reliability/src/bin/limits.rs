@@ -1,0 +1,12 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cases that are for a guest with little memory.
+
+use binder_client::runner;
+use binder_reliability::{charging, limits};
+use std::{process::ExitCode, time::Duration};
+
+fn main() -> ExitCode {
+    let tests = limits::tests().into_iter().chain(charging::tests());
+    runner::run("limits", tests.map(|test| test.timeout(Duration::from_secs(300))))
+}

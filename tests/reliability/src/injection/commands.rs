@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls and commands that carry no message.
+
+use super::*;
+use libc::ENOMEM;
+
+type Notice = fn(u32, u64) -> Command<'static>;
+
+/// A request that fails must leave no notice, and one that succeeds must leave one.
+fn requests_fail_cleanly(request: Notice, clear: Notice, cleared: Return) {
+    let errors = sweep_with_cast(|fault, Cast { client, .. }| {
+        // A process has room for one notice without allocating.
+        client.write(&[RequestDeath(0, 0)]);
+        let mut result = fault.on(client).exchange(&[request(1, COOKIE)], 0).result;
+        for work in news(client) {
+            match work {
+                Error(errno) => result = result.and(Err(Errno(-errno))),
+                FrozenBinder(COOKIE, false) => client.write(&[FreezeDone(COOKIE)]),
+                _ => panic!("{work:?}"),
+            }
+        }
+        client.exchange(&[clear(1, COOKIE)], 0);
+        match (result, &news(client)[..]) {
+            // `EFAULT` can come before the command, or after it.
+            (Ok(()) | Err(Errno(EFAULT)), [work]) if *work == cleared => {}
+            (Err(_), []) => {}
+            outcome => panic!("{outcome:?}"),
+        }
+        assert_eq!(client.transact(&[ClearDeath(0, 0)]), [DeathCleared(0)]);
+        result
+    });
+    assert_eq!(errors, [ENOMEM, EFAULT].into());
+}
+
+tests!(
+    fn a_threads_first_ioctl() {
+        let (server, process) = pair();
+        let second = process.thread();
+        let errors = sweep(|fault| {
+            let open = Open::by(&process);
+            let second = second.using(open.device);
+            let result = fault.on(&second).version();
+            round_trip(&second, 0, &server);
+            result.map(|version| assert_eq!(version, 8))
+        });
+        assert_eq!(errors, [ENOMEM, EINVAL].into());
+    }
+
+    fn a_threads_first_poll() {
+        let (server, process) = pair();
+        let second = process.thread();
+        let errors = sweep(|fault| {
+            let open = Open::by(&process);
+            let second = second.using(open.device);
+            let events = fault.run(&second, |device| {
+                let mut file = libc::pollfd { fd: device.0, events: libc::POLLIN, revents: 0 };
+                // SAFETY: `file` outlives the call.
+                check(unsafe { libc::poll(&mut file, 1, 0) }).map(|_| file.revents)
+            });
+            round_trip(&second, 0, &server);
+            match events? {
+                libc::POLLIN => Ok(()),
+                libc::POLLERR => Err(Errno(ENOMEM)),
+                events => panic!("{events:#x}"),
+            }
+        });
+        assert_eq!(errors, [ENOMEM, EFAULT].into());
+    }
+
+    fn becoming_the_manager() {
+        let (process, client) = (process(), process());
+        let errors = sweep(|fault| {
+            // The node that it gave an earlier manager takes the room that needs no allocation.
+            let (earlier, server) = (Open::by(&client), Open::by(&process));
+            earlier.set_context_manager().unwrap();
+            publish(&server, NODE, 0, &earlier);
+            drop(earlier);
+            let result = fault.on(&server).set_context_manager_ext(MANAGER, 0);
+            assert_eq!(server.set_context_manager_ext(MANAGER, 0).is_ok(), result.is_err());
+            assert_eq!(news(&server), []);
+            round_trip(&client, 0, &*server);
+            result
+        });
+        assert_eq!(errors, [ENOMEM, EINVAL].into());
+    }
+
+    fn acquiring_the_manager() {
+        let errors = sweep_with_cast(|fault, Cast { server, owner, .. }| {
+            let handle = look_up(owner, server, 2);
+            let before = Counts::read().of("ref");
+            let result = fault.on(owner).exchange(&[Acquire(0)], 0).result;
+            let has_handle = Counts::read().of("ref") > before;
+            assert!(has_handle == result.is_ok() || result == Err(Errno(EFAULT)), "{result:?}");
+            owner.write(&[Release(0), Release(handle)]);
+            result
+        });
+        assert_eq!(errors, [ENOMEM, EFAULT].into());
+    }
+
+    fn requesting_a_death_notice() {
+        requests_fail_cleanly(RequestDeath, ClearDeath, DeathCleared(COOKIE));
+    }
+
+    fn requesting_a_freeze_notice() {
+        requests_fail_cleanly(RequestFreeze, ClearFreeze, FreezeCleared(COOKIE));
+    }
+
+    fn freezing_tells_watchers_without_allocating() {
+        let errors = sweep_with_cast(|fault, Cast { server, client, owner }| {
+            let hears = |is_frozen| {
+                assert_eq!(news(client), [FrozenBinder(COOKIE, is_frozen)]);
+                client.write(&[FreezeDone(COOKIE)]);
+            };
+            client.write(&[RequestFreeze(1, COOKIE)]);
+            hears(false);
+            let result = fault.on(server).freeze(owner.pid(), true, 0);
+            if result.is_ok() {
+                hears(true);
+                server.freeze(owner.pid(), false, 0).unwrap();
+                hears(false);
+            }
+            assert_eq!(client.transact(&[ClearFreeze(1, COOKIE)]), [FreezeCleared(COOKIE)]);
+            result
+        });
+        assert_eq!(errors, [EFAULT].into());
+    }
+
+    fn a_thread_exits_and_fails_its_caller_without_allocating() {
+        let errors = sweep_with_cast(|fault, Cast { server, client, .. }| {
+            client.call(0, &Message::new());
+            let call = server.receive();
+            let result = fault.on(server).thread_exit();
+            assert_eq!(news(client), [DeadReply]);
+            server.write(&[EnterLooper, FreeBuffer(call.buffer)]);
+            result
+        });
+        assert_eq!(errors, [].into());
+    }
+);

@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The driver when the kernel is against it: memory fails or runs out, the system sleeps, or the
+//! module goes. `docs/reliability.md` says what these cases show.
+
+pub mod charging;
+pub mod injection;
+pub mod limits;
+pub mod reloading;
+pub mod suspend;
+
+mod cgroup;
+mod records;
