@@ -4,9 +4,9 @@
 //! passes on the C driver too unless it begins with `differs_from_c`.
 
 mod cases;
-mod support;
 
 use binder_client::runner::{self, Test};
+use conformance::support;
 use std::{panic, process::ExitCode};
 
 fn main() -> ExitCode {
