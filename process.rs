@@ -19,6 +19,7 @@ use kernel::{
 use crate::{
     allocator::Allocator,
     buffer::Buffer,
+    clock::Clock,
     context::Context,
     counters::{Counted, Counters},
     defs::Pid,
@@ -92,6 +93,7 @@ pub(crate) struct State {
     pub(crate) idle: Queue<Work>,
     pub(crate) pool: Pool,
     pub(crate) freezer: Freezer,
+    pub(crate) clock: Clock,
     /// Where the process sees its buffers.
     pub(crate) mapping_address: u64,
     /// Messages that are queued, and calls that a thread is handling.

@@ -14,6 +14,7 @@ mod log;
 
 // The rules: plain values, which also compile on the host.
 mod allocator;
+mod clock;
 mod death;
 mod defs;
 mod freeze;

@@ -120,10 +120,11 @@ impl<'a> Current<'a> {
         'a: 'b,
     {
         let (sender, id) = (self.process, self.new_id(Counted::Transaction));
+        let sent_at = self.clock.tick(sys::now());
         let thread = self.thread();
         thread.extended_error = ExtendedError::ok(id);
         let header = Header {
-            sent_at: sys::now(),
+            sent_at,
             id,
             code: request.code,
             flags: request.flags,

@@ -35,7 +35,10 @@ struct Detail {
 }
 
 pub(super) fn show(driver: &Driver, out: &mut Out<'_>) -> fmt::Result {
-    let (now, mut graph) = (sys::now(), Graph::new());
+    let clocks = driver
+        .processes()
+        .map(|process| process.lock().clock.latest());
+    let (now, mut graph) = (clocks.fold(0, u64::max).max(sys::now()), Graph::new());
     for process in driver.processes().filter(|process| !process.is_dead()) {
         add_process(&mut graph, &process, now)?;
     }

@@ -70,6 +70,7 @@ impl<'a> Draft<'a> {
         };
 
         let state = &mut *locked;
+        state.clock.witness(header.sent_at);
         let id = state
             .buffers
             .allocate(size, header.from.pid, pool)

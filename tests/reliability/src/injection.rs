@@ -18,21 +18,6 @@ pub fn tests() -> impl Iterator<Item = Test> {
     [files::tests, commands::tests, messages::tests].into_iter().flat_map(|tests| tests())
 }
 
-/// By default the kernel spares the allocations that may sleep, and logs a stack for each fault.
-fn configure_injection() {
-    requires("/proc/self/fail-nth", "fault injection");
-    let settings = [
-        ("failslab", &["verbose", "ignore-gfp-wait"][..]),
-        ("fail_page_alloc", &["verbose", "ignore-gfp-wait", "ignore-gfp-highmem", "min-order"]),
-        ("fail_usercopy", &["verbose"]),
-    ];
-    for (kind, names) in settings {
-        for name in names {
-            fs::write(format!("/sys/kernel/debug/{kind}/{name}"), "0").unwrap();
-        }
-    }
-}
-
 /// Also returns whether `operation` got as far as its `nth` allocation or copy.
 fn with_failure<T>(nth: u32, operation: impl FnOnce() -> T) -> (T, bool) {
     let file = fs::File::options().read(true).write(true).open("/proc/thread-self/fail-nth");

@@ -225,12 +225,13 @@ tests!(
     }
 
     fn a_death_request_without_memory_is_br_error() {
-        const SPARE_SLEEPERS: &str = "/sys/kernel/debug/failslab/ignore-gfp-wait";
-        requires(SPARE_SLEEPERS, "fault injection");
-        fs::write(SPARE_SLEEPERS, "N").unwrap();
-        let (holder, _owner) = holder_and_owner();
-        let mut answers =
-            (1..16).map(|nth| holder.run(move |device| request_death_failing(device, nth)));
+        configure_injection();
+        let mut answers = (1..32).map(|nth| {
+            let (holder, owner) = holder_and_owner();
+            // A process has room for one notice without allocating.
+            holder.write(&[RequestDeath(publish(&owner, node(2), 0, &holder), COOKIE)]);
+            holder.run(move |device| request_death_failing(device, nth))
+        });
         let errno = if is_ours() { -libc::ENOMEM as u32 } else { UNTOUCHED };
         assert_eq!(answers.find(|answer| answer[0] != UNTOUCHED), Some([BR_ERROR, errno]));
     }
