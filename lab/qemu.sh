@@ -46,9 +46,11 @@ boot() {
 		qemu=(qemu-system-aarch64 -M virt -cpu "max,pauth-impdef=on")
 		append+=" console=ttyAMA0 lab_port=ttyAMA1"
 	else
-		qemu=(qemu-system-x86_64 -cpu "max,erms=off,fsrm=off")
+		local cpu=max,erms=off,fsrm=off
+		# With five-level paging, KASAN takes an interrupt in identify_cpu() for a wild access.
+		[[ $KERNEL != debug ]] || cpu+=,la57=off append+=" acpi=off"
+		qemu=(qemu-system-x86_64 -cpu "$cpu")
 		append+=" console=ttyS0 lab_port=ttyS1"
-		[[ $KERNEL != debug ]] || append+=" acpi=off"
 	fi
 	if [[ ${ICOUNT:-0} == 1 ]]; then
 		qemu+=(-smp 1 -icount "shift=0,sleep=off")

@@ -6,7 +6,7 @@
 . services.sh
 
 record() {
-	trace-cmd record -C global -b 256 -o /tmp/trace.dat -e binder demo oneway large call
+	trace-cmd record -C counter -b 256 -o /tmp/trace.dat -e binder demo oneway large call
 	trace-cmd report -i /tmp/trace.dat >/tmp/report
 }
 

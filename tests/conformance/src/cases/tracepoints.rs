@@ -15,7 +15,7 @@ impl Recording {
         requires(EVENTS, "trace events");
         let this = Self(format!("/sys/kernel/tracing/instances/{}", std::process::id()).into());
         fs::create_dir(&this.0).unwrap();
-        fs::write(this.0.join("trace_clock"), "global").unwrap();
+        fs::write(this.0.join("trace_clock"), "counter").unwrap();
         for event in events {
             fs::write(this.0.join(format!("events/binder/binder_{event}/enable")), "1").unwrap();
         }
