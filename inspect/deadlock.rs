@@ -17,6 +17,8 @@ pub(crate) struct Call<T> {
     /// The thread that waits for it.
     pub(crate) caller: Pid,
     pub(crate) sent_at: u64,
+    /// The calls that its holder has made after this time are made on its behalf.
+    pub(crate) held_since: u64,
     pub(crate) place: Place,
     pub(crate) detail: T,
 }
@@ -109,7 +111,7 @@ impl<T> Analysis<T> {
     pub(crate) fn next(&self, call: usize) -> Option<usize> {
         let call = self.calls.get(call)?;
         match call.place {
-            Place::Thread(holder) => self.first_call_of(holder, call.sent_at.checked_add(1)?),
+            Place::Thread(holder) => self.first_call_of(holder, call.held_since.checked_add(1)?),
             Place::Pool(_) => None,
         }
     }

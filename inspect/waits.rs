@@ -23,6 +23,9 @@ use crate::{
 /// A chain is spelt out up to this length. Its end is always named.
 const CHAIN_SHOWN: usize = 16;
 
+/// Each open has a clock of its own, which within a tick may run this far ahead of the others.
+const CLOCK_SKEW_NS: u64 = 100_000;
+
 struct Detail {
     header: Header,
     from_name: ShortName<16>,
@@ -127,10 +130,17 @@ fn blocked_call(
         holding => Place::Thread(holding.tid()),
     };
     let Header { from, sent_at, .. } = call.header;
+    let held_since = match (call.holding, call.below) {
+        (Holding::Handling(_), Some(below)) => process.outgoing[below].header.sent_at,
+        // Its next call may be on another device.
+        (Holding::Handling(_), None) => sent_at.saturating_sub(CLOCK_SKEW_NS),
+        _ => sent_at,
+    };
     let is_awaited = process.unlocked(move || link.is_awaited());
     is_awaited.then_some(Call {
         caller: from.tid,
         sent_at,
+        held_since,
         place,
         detail,
     })

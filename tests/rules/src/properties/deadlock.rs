@@ -36,7 +36,8 @@ impl Snapshot {
         let mut graph = Graph::new();
         for (detail, &(caller, holder, pool)) in self.calls.iter().enumerate().rev() {
             let place = holder.map_or(Place::Pool(pool), Place::Thread);
-            graph.calls.push(Call { caller, sent_at: detail as u64, place, detail })?;
+            let sent_at = detail as u64;
+            graph.calls.push(Call { caller, sent_at, held_since: sent_at, place, detail })?;
         }
         for &(ref threads, is_exhausted) in &self.pools {
             let first = graph.servers.len();
