@@ -64,6 +64,19 @@ tests!(
         });
     }
 
+    fn a_handle_to_a_dead_process_does_not_keep_its_notices() {
+        let scene = Scene::new();
+        let cgroup = Cgroup::around(scene.hog.pid());
+        send_nodes(&scene.hog, &scene.service, 0..1);
+        request_and_clear_notices(&scene.hog.thread(), 200_000);
+        let alive = cgroup.kernel_bytes();
+        kill_owner(scene.hog, &scene.service, 1);
+        // Its queue entries share a table with those of the node, and stay.
+        wait_until(|| cgroup.kernel_bytes() < alive / 2);
+        scene.service.write(&[Release(1)]);
+        wait_until(|| cgroup.kernel_bytes() < SLACK);
+    }
+
     fn a_process_that_outgrows_its_cgroup_is_killed_alone() {
         let mut scene = Scene::new();
         let cgroup = Cgroup::around(scene.hog.pid());

@@ -12,23 +12,37 @@ mod messages;
 use binder_client::{counts::Counts, runner::Test};
 use conformance::support::{traffic::step, *};
 use std::os::unix::fs::FileExt;
-use std::{cell::Cell, collections::BTreeSet, fs, ops::Deref};
+use std::{cell::Cell, collections::BTreeSet, fs, ops::Deref, ops::RangeInclusive};
 
 pub fn tests() -> impl Iterator<Item = Test> {
     [files::tests, commands::tests, messages::tests].into_iter().flat_map(|tests| tests())
 }
 
+const FAILSLAB: &str = "/sys/kernel/debug/failslab";
+
+/// `kvrealloc` tries twice, so a single fault would never fail it. Once `fail-nth` has struck, this
+/// many slab allocations fail too. That is enough to cover the clean-up, and lets a page fault end.
+const AFTERSHOCKS: &str = "16";
+
 /// Also returns whether `operation` got as far as its `nth` allocation or copy.
 fn with_failure<T>(nth: u32, operation: impl FnOnce() -> T) -> (T, bool) {
-    let file = fs::File::options().read(true).write(true).open("/proc/thread-self/fail-nth");
-    let (file, mut left) = (file.unwrap(), [0; 1]);
-    let text = nth.to_string();
-    file.write_at(text.as_bytes(), 0).unwrap();
+    if nth == 0 {
+        return (operation(), false);
+    }
+    let [countdown, is_marked] = ["fail-nth", "make-it-fail"].map(|name| {
+        let path = format!("/proc/thread-self/{name}");
+        fs::File::options().read(true).write(true).open(path).unwrap()
+    });
+    let (text, mut left) = (nth.to_string(), [0; 1]);
+    fs::write(format!("{FAILSLAB}/times"), AFTERSHOCKS).unwrap();
+    is_marked.write_at(b"1", 0).unwrap();
+    countdown.write_at(text.as_bytes(), 0).unwrap();
     let value = operation();
     // These two are copies as well. If either fails, the countdown is over.
-    let has_struck = file.read_at(&mut left, 0).is_ok() && left == *b"0";
-    let _ = file.write_at(b"0", 0);
-    (value, has_struck && nth != 0)
+    let has_struck = countdown.read_at(&mut left, 0).is_ok() && left == *b"0";
+    let _ = countdown.write_at(b"0", 0);
+    is_marked.write_at(b"0", 0).unwrap();
+    (value, has_struck)
 }
 
 /// The failure of one attempt.
@@ -104,23 +118,41 @@ impl Port for Failing<'_> {
     }
 }
 
-/// Returns every errno that an attempt ended in.
-fn sweep(mut attempt: impl FnMut(&Fault) -> Result) -> BTreeSet<i32> {
+/// Whenever the kernel refills a slab, that counts too and shifts all later numbers. So one pass
+/// may step over a point, and there are several.
+const PASSES: RangeInclusive<u32> = 2..=8;
+
+/// The attempts must end in each of these errors, and in no other.
+#[track_caller]
+fn sweep(expected: &[i32], mut attempt: impl FnMut(&Fault) -> Result) {
     configure_injection();
-    // This also takes the page faults of a first run, which would shift the count.
+    fs::write(format!("{FAILSLAB}/task-filter"), "1").unwrap();
+    fs::write(format!("{FAILSLAB}/probability"), "100").unwrap();
+    // This also takes the page faults of a first run.
     attempt(&Fault::none()).expect("the attempt without a fault");
-    let mut errors = BTreeSet::new();
-    for nth in 1.. {
-        let fault = Fault { nth, ..Fault::none() };
+    let (expected, mut errors) = (BTreeSet::from_iter(expected.iter().copied()), BTreeSet::new());
+    for pass in 1..=*PASSES.end() {
+        let points = make_pass(&mut attempt, &mut errors);
+        if PASSES.contains(&pass) && errors.is_superset(&expected) {
+            println!("{points} points");
+            break;
+        }
+    }
+    assert_eq!(errors, expected);
+}
+
+/// Returns how many attempts met their fault.
+fn make_pass(mut attempt: impl FnMut(&Fault) -> Result, errors: &mut BTreeSet<i32>) -> u32 {
+    let mut fault = Fault::none();
+    loop {
+        fault = Fault { nth: fault.nth + 1, ..Fault::none() };
         let result = attempt(&fault);
         if !fault.has_struck.get() {
             result.expect("an attempt that met no fault");
-            println!("{} faults", nth - 1);
-            break;
+            return fault.nth - 1;
         }
         errors.extend(result.err().map(|errno| errno.0));
     }
-    errors
 }
 
 /// An open, mapped device in a process that outlives it.
@@ -188,10 +220,11 @@ impl Cast {
 
 /// A [`sweep`] in which each attempt must leave no work, object, buffer or reference behind, and
 /// the next call must work.
-fn sweep_with_cast(mut attempt: impl FnMut(&Fault, &Cast) -> Result) -> BTreeSet<i32> {
+#[track_caller]
+fn sweep_with_cast(expected: &[i32], mut attempt: impl FnMut(&Fault, &Cast) -> Result) {
     let processes = [(); 3].map(|()| process());
     let before = Cast::new(&processes).holdings();
-    sweep(|fault| {
+    sweep(expected, |fault| {
         let cast = Cast::new(&processes);
         let result = attempt(fault, &cast);
         for thread in [&cast.server, &cast.client, &cast.owner] {
@@ -200,7 +233,7 @@ fn sweep_with_cast(mut attempt: impl FnMut(&Fault, &Cast) -> Result) -> BTreeSet
         assert_eq!(cast.holdings(), before, "after fault {}", fault.nth);
         round_trip(&*cast.client, 0, &*cast.server);
         result
-    })
+    });
 }
 
 /// The code of oneway calls that are only there to take up room.

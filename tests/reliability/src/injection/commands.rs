@@ -9,7 +9,7 @@ type Notice = fn(u32, u64) -> Command<'static>;
 
 /// A request that fails must leave no notice, and one that succeeds must leave one.
 fn requests_fail_cleanly(request: Notice, clear: Notice, cleared: Return) {
-    let errors = sweep_with_cast(|fault, Cast { client, .. }| {
+    sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { client, .. }| {
         // A process has room for one notice without allocating.
         client.write(&[RequestDeath(0, 0)]);
         let mut result = fault.on(client).exchange(&[request(1, COOKIE)], 0).result;
@@ -30,27 +30,25 @@ fn requests_fail_cleanly(request: Notice, clear: Notice, cleared: Return) {
         assert_eq!(client.transact(&[ClearDeath(0, 0)]), [DeathCleared(0)]);
         result
     });
-    assert_eq!(errors, [ENOMEM, EFAULT].into());
 }
 
 tests!(
     fn a_threads_first_ioctl() {
         let (server, process) = pair();
         let second = process.thread();
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM, EINVAL], |fault| {
             let open = Open::by(&process);
             let second = second.using(open.device);
             let result = fault.on(&second).version();
             round_trip(&second, 0, &server);
             result.map(|version| assert_eq!(version, 8))
         });
-        assert_eq!(errors, [ENOMEM, EINVAL].into());
     }
 
     fn a_threads_first_poll() {
         let (server, process) = pair();
         let second = process.thread();
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM, EFAULT], |fault| {
             let open = Open::by(&process);
             let second = second.using(open.device);
             let events = fault.run(&second, |device| {
@@ -65,12 +63,11 @@ tests!(
                 events => panic!("{events:#x}"),
             }
         });
-        assert_eq!(errors, [ENOMEM, EFAULT].into());
     }
 
     fn becoming_the_manager() {
         let (process, client) = (process(), process());
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM, EINVAL], |fault| {
             // The node that it gave an earlier manager takes the room that needs no allocation.
             let (earlier, server) = (Open::by(&client), Open::by(&process));
             earlier.set_context_manager().unwrap();
@@ -82,11 +79,10 @@ tests!(
             round_trip(&client, 0, &*server);
             result
         });
-        assert_eq!(errors, [ENOMEM, EINVAL].into());
     }
 
     fn acquiring_the_manager() {
-        let errors = sweep_with_cast(|fault, Cast { server, owner, .. }| {
+        sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { server, owner, .. }| {
             let handle = look_up(owner, server, 2);
             let before = Counts::read().of("ref");
             let result = fault.on(owner).exchange(&[Acquire(0)], 0).result;
@@ -95,7 +91,6 @@ tests!(
             owner.write(&[Release(0), Release(handle)]);
             result
         });
-        assert_eq!(errors, [ENOMEM, EFAULT].into());
     }
 
     fn requesting_a_death_notice() {
@@ -107,7 +102,7 @@ tests!(
     }
 
     fn freezing_tells_watchers_without_allocating() {
-        let errors = sweep_with_cast(|fault, Cast { server, client, owner }| {
+        sweep_with_cast(&[EFAULT], |fault, Cast { server, client, owner }| {
             let hears = |is_frozen| {
                 assert_eq!(news(client), [FrozenBinder(COOKIE, is_frozen)]);
                 client.write(&[FreezeDone(COOKIE)]);
@@ -123,18 +118,17 @@ tests!(
             assert_eq!(client.transact(&[ClearFreeze(1, COOKIE)]), [FreezeCleared(COOKIE)]);
             result
         });
-        assert_eq!(errors, [EFAULT].into());
     }
 
     fn a_thread_exits_and_fails_its_caller_without_allocating() {
-        let errors = sweep_with_cast(|fault, Cast { server, client, .. }| {
+        sweep_with_cast(&[], |fault, Cast { server, client, .. }| {
             client.call(0, &Message::new());
             let call = server.receive();
             let result = fault.on(server).thread_exit();
+            assert!(!fault.has_struck.get());
             assert_eq!(news(client), [DeadReply]);
             server.write(&[EnterLooper, FreeBuffer(call.buffer)]);
             result
         });
-        assert_eq!(errors, [].into());
     }
 );

@@ -25,7 +25,7 @@ fn opens_fail_cleanly(context: &Context) {
     unmap(&client, client.mapping).unwrap();
     close(&client, client.device.0);
     let before = Counts::read();
-    let errors = sweep(|fault| {
+    sweep(&[ENOMEM, EFAULT], |fault| {
         let open = move |_| Device::open(path, libc::O_NONBLOCK);
         let result = fault.run(&client, open);
         let client = client.using(result.or_else(|_| client.run(open)).unwrap());
@@ -35,7 +35,6 @@ fn opens_fail_cleanly(context: &Context) {
         assert_eq!(Counts::read().of("proc"), before.of("proc"));
         result.map(drop)
     });
-    assert_eq!(errors, [ENOMEM, EFAULT].into());
 }
 
 tests!(
@@ -51,40 +50,40 @@ tests!(
 
     fn mapping() {
         let (server, client) = pair();
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM], |fault| {
             let client = client.using(client.open(context().path(), libc::O_NONBLOCK).unwrap());
             let result = fault.run(&client, |device| device.map(SIZE));
             let mapping = result.or_else(|_| client.map(SIZE)).expect("mapping again");
             round_trip(&*Open { thread: client, mapping }, 0, &server);
             result.map(drop)
         });
-        assert_eq!(errors, [ENOMEM].into());
     }
 
     fn touching_a_message() {
-        let errors = sweep_with_cast(|fault, Cast { server, client, .. }| {
-            let message = of_size(SIZE);
-            let call = deliver(client, server, message.clone());
-            let last = call.buffer as usize + SIZE - 1;
+        let ((server, client), mut faults) = (pair(), 0);
+        sweep(&[], |fault| {
+            // So large that it shares no page table with its neighbours.
+            let client = client.using(client.open(context().path(), libc::O_NONBLOCK).unwrap());
+            let client = Open { mapping: client.map(64 << 20).unwrap(), thread: client };
+            client.call(0, &Message::new());
+            server.answer(&server.receive(), &Message::new().bytes(&[0x5a]));
+            let address = client.reply().buffer as usize;
             // SAFETY: The byte is in a buffer that the thread has been given.
-            let byte = fault.run(server, move |_| unsafe { (last as *const u8).read_volatile() });
-            assert_eq!(byte, message.data[SIZE - 1]);
-            server.free(&call);
+            let touch = move |_| unsafe { (address as *const u8).read_volatile() };
+            assert_eq!(fault.run(&client, touch), 0x5a);
+            faults += u32::from(fault.has_struck.get());
             Ok(())
         });
-        assert_eq!(errors, [].into());
+        assert_ne!(faults, 0);
     }
 
     fn closing_tells_callers_and_watchers() {
-        sweep_with_cast(|fault, Cast { server, owner, .. }| {
+        sweep_with_cast(&[], |fault, Cast { server, owner, .. }| {
             let victim = std::mem::ManuallyDrop::new(Open::by(owner));
             let handle = publish(&victim, NODE, 0, server);
             server.write(&[RequestDeath(handle, COOKIE), Call(handle, &Message::new())]);
-            let mapping = victim.mapping;
-            let result = fault.run(&victim, move |device| mapping.unmap().and(device.close()));
-            if result.is_err() {
-                unmap(&victim, mapping).unwrap();
-            }
+            unmap(&victim, victim.mapping).unwrap();
+            let result = fault.run(&victim, Device::close);
             assert_eq!(news(server), [DeadReply, DeadBinder(COOKIE)]);
             server.write(&[DeadBinderDone(COOKIE), Release(handle)]);
             result
@@ -95,7 +94,7 @@ tests!(
         let witness = Binderfs::mount("").unwrap();
         let (first_minor, folder) = (next_minor(&witness), c"/tmp/injected-mount");
         fs::create_dir(folder.to_str().unwrap()).unwrap();
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM, EFAULT], |fault| {
             let (kind, options) = (c"binder".as_ptr(), c"stats=global,max=9".as_ptr().cast());
             // SAFETY: All are C strings.
             let mount = || check(unsafe { libc::mount(kind, folder.as_ptr(), kind, 0, options) });
@@ -109,18 +108,16 @@ tests!(
             assert_eq!(next_minor(&witness), first_minor, "after fault {}", fault.nth);
             result
         });
-        assert_eq!(errors, [ENOMEM, EFAULT].into());
     }
 
     fn adding_a_device() {
         // There is room for one beside the default three, so a seat that is not given back shows.
-        let mount = Binderfs::mount("max=4").unwrap();
+        let (process, mount) = (process(), Binderfs::mount("max=4").unwrap());
         let (first_minor, control) = (next_minor(&mount), mount.path("binder-control"));
-        let process = process();
         let process = process.using(process.open(&control, 0).unwrap());
         let mut request = BinderfsDevice::default();
         request.name[..3].copy_from_slice(b"new");
-        let errors = sweep(|fault| {
+        sweep(&[ENOMEM, EFAULT], |fault| {
             let result = fault.on(&process).ioctl(BINDER_CTL_ADD, request);
             assert_eq!(mount.path("new").exists(), result.is_ok());
             if result.is_ok() {
@@ -130,7 +127,6 @@ tests!(
             assert_eq!(next_minor(&mount), first_minor);
             result.map(drop)
         });
-        assert_eq!(errors, [ENOMEM, EFAULT].into());
     }
 
     fn reading_the_logs() {
@@ -143,14 +139,14 @@ tests!(
         for path in logs.map(|name| mount.path("binder_logs").join(name)) {
             // Ages change from one reading to the next.
             let lines = fs::read_to_string(&path).unwrap().lines().count();
+            assert_ne!(lines, 0, "{path:?}");
             let mut text = vec![1; 1 << 16];
-            let errors = sweep(|fault| {
+            sweep(&[ENOMEM, EFAULT], |fault| {
                 let mut file = fs::File::open(&path).unwrap();
                 let length = fault.here(|| file.read(&mut text))?;
                 assert_eq!(text[..length].lines().count(), lines, "{path:?} was cut short");
                 Ok(())
             });
-            assert_eq!(errors, [ENOMEM, EFAULT].into(), "{path:?}");
         }
     }
 );

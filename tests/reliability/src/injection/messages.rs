@@ -75,8 +75,8 @@ impl Transfer {
         Self { kind, failing, has_objects: true, ballast: 0 }
     }
 
-    fn sweep(self) -> BTreeSet<i32> {
-        sweep_with_cast(|fault, cast| {
+    fn sweep(self, errors: &[i32]) {
+        sweep_with_cast(errors, |fault, cast| {
             let (sender, receiver, home) = match self.kind {
                 Kind::Reply => (&cast.server, &cast.client, 2),
                 Kind::Call | Kind::Oneway => (&cast.client, &cast.server, 0),
@@ -94,7 +94,7 @@ impl Transfer {
             assert!(is_at_eof(sender, outlet), "fault {} has leaked a file", fault.nth);
             close(sender, outlet);
             result
-        })
+        });
     }
 
     fn prepare(self, Cast { server, client, .. }: &Cast) {
@@ -170,23 +170,20 @@ const RECEIVE_ERRORS: [i32; 2] = [ENOMEM, EFAULT];
 
 tests!(
     fn sending_a_call() {
-        assert_eq!(Transfer::of_every_object(Kind::Call, Side::Sender).sweep(), SEND_ERRORS.into());
+        Transfer::of_every_object(Kind::Call, Side::Sender).sweep(&SEND_ERRORS);
     }
 
     fn sending_a_oneway_call() {
-        let errors = Transfer::of_every_object(Kind::Oneway, Side::Sender).sweep();
-        assert_eq!(errors, SEND_ERRORS.into());
+        Transfer::of_every_object(Kind::Oneway, Side::Sender).sweep(&SEND_ERRORS);
     }
 
     fn sending_a_reply() {
-        let errors = Transfer::of_every_object(Kind::Reply, Side::Sender).sweep();
-        assert_eq!(errors, SEND_ERRORS.into());
+        Transfer::of_every_object(Kind::Reply, Side::Sender).sweep(&SEND_ERRORS);
     }
 
     fn receiving_each_kind() {
         for kind in [Kind::Call, Kind::Oneway, Kind::Reply] {
-            let errors = Transfer::of_every_object(kind, Side::Receiver).sweep();
-            assert_eq!(errors, RECEIVE_ERRORS.into());
+            Transfer::of_every_object(kind, Side::Receiver).sweep(&RECEIVE_ERRORS);
         }
     }
 
@@ -196,13 +193,13 @@ tests!(
             [(Kind::Call, 4), (Kind::Call, 5), (Kind::Oneway, 5), (Kind::Reply, 5)]
         {
             let transfer = Transfer { kind, failing: Side::Sender, has_objects: false, ballast };
-            assert_eq!(transfer.sweep(), [ENOMEM, EFAULT].into());
+            transfer.sweep(&[ENOMEM, EFAULT]);
         }
     }
 
     fn sending_a_security_context() {
         requires("/sys/fs/selinux", "SELinux");
-        let errors = sweep_with_cast(|fault, Cast { server, client, .. }| {
+        sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { server, client, .. }| {
             let result = fault.on(server).exchange(&[Call(2, &Message::oneway())], 0).result;
             match (&news(server)[..], &news(client)[..]) {
                 ([], [TransactionSecCtx(call, _)]) => client.free(call),
@@ -212,17 +209,15 @@ tests!(
             }
             result
         });
-        assert_eq!(errors, [ENOMEM, EFAULT].into());
     }
 
     fn reporting_a_refusal_over_netlink() {
         let _listener = Listener::join();
-        let errors = sweep_with_cast(|fault, Cast { client, .. }| {
+        sweep_with_cast(&[EFAULT], |fault, Cast { client, .. }| {
             let result = fault.on(client).exchange(&[Call(7, &Message::new())], 0).result;
             let heard = news(client);
             assert!(heard == [FailedReply] || heard.is_empty() && result.is_err(), "{heard:?}");
             result
         });
-        assert_eq!(errors, [EFAULT].into());
     }
 );
