@@ -169,6 +169,10 @@ impl Thread {
                 Event::FrozenTarget
             }
             Return::FailedReply if errno == Errno(libc::ENOSPC) => Event::NoSpace,
+            // Unmapping has dropped the file of a reply that was waiting to be read.
+            Return::FailedReply if errno == Errno(0) && self.worker.life.must_unmap.get() => {
+                Event::DeadTarget
+            }
             _ => panic!("a call ended in {failure:?}, {errno:?}"),
         });
     }
