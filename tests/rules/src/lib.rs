@@ -8,6 +8,7 @@
 #[path = "../../.."]
 mod driver {
     pub mod allocator;
+    pub mod clock;
     pub mod death;
     pub mod defs;
     pub mod freeze;

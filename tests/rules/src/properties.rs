@@ -15,6 +15,7 @@ use crate::table::Grow;
 
 mod allocator;
 mod arena;
+mod clock;
 mod counts;
 mod deadlock;
 mod looper;
