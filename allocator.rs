@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which bytes of a receiver's mapping belong to which buffer, and who sent them.
+//! Which bytes of a receiver's mapping belong to which buffer.
 //!
-//! A gap belongs to the range that follows it, so freeing merges gaps by adding two numbers. The
-//! space after the last range is kept apart, so that a mapping without gaps has none to look at.
+//! Each range knows its neighbours and owns the gap before it, so freeing searches nothing. The
+//! space after the last range is no gap, so a mapping without holes has none to look at.
 
 use core::{
     iter,
-    ops::{Index, IndexMut, Range},
+    ops::{Deref, DerefMut, Index, IndexMut, Range},
 };
 
 use crate::{
@@ -15,48 +15,43 @@ use crate::{
     table::{Grow, Id, Tree},
 };
 
+mod tallies;
+
+use tallies::{Tallies, Tally};
+
 /// Hands out ranges of a mapping, from the smallest gap that fits. Each carries a `T`.
 #[derive(Default)]
 pub(crate) struct Allocator<T: Default> {
-    /// By offset.
+    /// Those that are published are listed by offset, except for `latest`.
     ranges: Tree<u32, Allocation<T>, 1>,
+    /// The range that was published last. It is mostly freed before it would have to be listed.
+    latest: Option<Id<Allocation<T>>>,
     /// By size. It has room for all that freeing can make.
     gaps: Tree<u32, Gap<T>, 1>,
-    tallies: Tree<Pid, Tally, 2>,
-    /// The tally that was last emptied. It is kept, because that sender tends to come back.
-    emptied: Option<Id<Tally>>,
-    size: u32,
-    /// Where the last range ends.
+    tallies: Tallies,
+    /// The range with the highest offset, and where it ends.
+    last: Option<Id<Allocation<T>>>,
     end: u32,
+    size: u32,
     oneway_free: u32,
     spammer_caught: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Allocation<T> {
+    offset: u32,
     size: u32,
+    previous: Option<Id<Self>>,
+    next: Option<Id<Self>>,
     gap: Option<Id<Gap<T>>>,
     tally: Id<Tally>,
-    oneway: bool,
+    is_oneway: bool,
     value: T,
 }
 
 #[derive(Default)]
 struct Gap<T> {
     before: Id<Allocation<T>>,
-}
-
-/// What one sender holds.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tally {
-    pub(crate) all: Usage,
-    pub(crate) oneway: Usage,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Usage {
-    pub(crate) bytes: u32,
-    pub(crate) buffers: u32,
 }
 
 /// The part of the mapping that a buffer counts against.
@@ -79,19 +74,15 @@ pub(crate) enum NoSpace {
     NoMemory,
 }
 
-impl Usage {
-    // A mapping is far too small for these to wrap.
-    fn add(&mut self, bytes: u32) {
-        self.bytes = self.bytes.wrapping_add(bytes);
-        self.buffers = self.buffers.wrapping_add(1);
-    }
-
-    fn subtract(&mut self, bytes: u32) {
-        self.bytes = self.bytes.wrapping_sub(bytes);
-        self.buffers = self.buffers.wrapping_sub(1);
+impl<T> Allocation<T> {
+    #[inline(always)]
+    pub(crate) fn span(&self) -> Range<usize> {
+        let start = self.offset as usize;
+        start..start + self.size as usize
     }
 }
 
+// Offsets and sizes lie within the mapping, so none of the sums below can wrap.
 impl<T: Default> Allocator<T> {
     /// Each allocation needs room for one in this and in [`Self::tally_room`], and for
     /// [`Self::gaps_to_come`] in [`Self::gap_room`].
@@ -140,64 +131,63 @@ impl<T: Default> Allocator<T> {
     }
 
     pub(crate) fn largest_gap(&self) -> u32 {
-        let largest = self.gaps.last().map_or(0, |gap| self.gaps.key(gap));
-        largest.max(self.size - self.end)
+        self.size_of(self.gaps.last()).max(self.size - self.end)
     }
 
-    /// `size` must be more than 0. The new range carries `T::default()`.
-    #[inline]
+    /// `size` must be more than 0. The new range carries whatever an earlier one has left.
+    #[inline(always)]
     pub(crate) fn allocate(
         &mut self,
         size: u64,
         sender: Pid,
         pool: Pool,
-    ) -> Result<Id<Allocation<T>>, NoSpace> {
+    ) -> Result<(Id<Allocation<T>>, &mut Allocation<T>), NoSpace> {
         if size > self.size.into() {
             return Err(NoSpace::LargerThanMapping);
         }
-        let size = size as u32;
-        let known_sender = self.tallies.find(sender);
+        let (size, is_oneway) = (size as u32, matches!(pool, Pool::Oneway { .. }));
+        let tally = self.tallies.of(sender).map_err(|_| NoSpace::NoMemory)?;
         if let Pool::Oneway { share } = pool {
-            self.admit_oneway(size, known_sender, share)?;
+            self.admit_oneway(size, tally, share)?;
         }
-        let tail = self.size - self.end;
-        let gap = self.gaps.first_from(size);
-        let gap = gap.filter(|&gap| tail < size || self.gaps.key(gap) <= tail);
-        let successor = gap.map(|gap| self.gaps[gap].before);
-        let offset = match successor {
-            Some(next) => self.ranges.key(next) - self.gap_before(next),
-            None if size <= tail => self.end,
-            None => return Err(NoSpace::MappingFull),
+        let tail = self.size.wrapping_sub(self.end);
+        let gap = match self.gaps.first_from(size) {
+            Some(gap) if tail < size || self.gaps.key(gap) <= tail => Some(gap),
+            _ if tail < size => return Err(NoSpace::MappingFull),
+            _ => None,
         };
+        let id = self
+            .ranges
+            .claim_unlisted()
+            .map_err(|_| NoSpace::NoMemory)?;
 
-        let tally = known_sender.map_or_else(|| self.tallies.claim(sender), Ok);
-        let tally = tally.map_err(|_| NoSpace::NoMemory)?;
-        let id = self.ranges.claim(offset).map_err(|_| NoSpace::NoMemory)?;
-        let oneway = matches!(pool, Pool::Oneway { .. });
+        let usage = &mut self.tallies[tally];
+        usage.all.add(size);
+        if is_oneway {
+            usage.oneway.add(size);
+            self.oneway_free = self.oneway_free.wrapping_sub(size);
+        }
+        let (offset, previous, next) = match gap {
+            Some(gap) => self.take_from_gap(gap, id, size),
+            None => {
+                let offset = self.end;
+                self.end = offset.wrapping_add(size);
+                (offset, self.last.replace(id), None)
+            }
+        };
+        if let Some(previous) = previous {
+            self.ranges[previous].next = Some(id);
+        }
         let range = &mut self.ranges[id];
-        (range.size, range.tally, range.oneway) = (size, tally, oneway);
-
-        match successor {
-            Some(next) => self.set_gap_before(next, self.gap_before(next) - size),
-            None => self.end += size,
-        }
-        let tally = &mut self.tallies[tally];
-        tally.all.add(size);
-        if oneway {
-            tally.oneway.add(size);
-            self.oneway_free -= size;
-        }
-        Ok(id)
+        (range.offset, range.size, range.tally, range.is_oneway) = (offset, size, tally, is_oneway);
+        (range.previous, range.next, range.gap) = (previous, next, None);
+        Ok((id, range))
     }
 
-    fn admit_oneway(
-        &self,
-        size: u32,
-        sender: Option<Id<Tally>>,
-        share: u32,
-    ) -> Result<(), NoSpace> {
+    #[inline(always)]
+    fn admit_oneway(&self, size: u32, sender: Id<Tally>, share: u32) -> Result<(), NoSpace> {
         if share != 0 && share < 100 && size <= self.size / 2 {
-            let held = sender.map_or(0, |id| self.tallies[id].oneway.bytes);
+            let held = self.tallies[sender].oneway.bytes;
             if u64::from(held + size) * 100 > u64::from(self.size / 2) * u64::from(share) {
                 return Err(NoSpace::OnewayShare);
             }
@@ -208,59 +198,87 @@ impl<T: Default> Allocator<T> {
         Ok(())
     }
 
-    #[inline]
+    /// Gives `id` the start of a gap. Returns that offset, and the ranges before and after it.
+    fn take_from_gap(&mut self, gap: Id<Gap<T>>, id: Id<Allocation<T>>, size: u32) -> Place<T> {
+        let (room, next_id) = (self.gaps.key(gap), self.gaps[gap].before);
+        let next = &mut self.ranges[next_id];
+        if room == size {
+            next.gap = None;
+            self.gaps.vacate(gap);
+        } else {
+            self.gaps.rekey(gap, room - size);
+        }
+        (next.offset - room, next.previous.replace(id), Some(next_id))
+    }
+
+    /// The value stays behind, so it should own nothing any more.
+    #[inline(always)]
     pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
         let Allocation {
             size,
+            previous,
+            next,
+            gap,
             tally,
-            oneway,
+            is_oneway,
             ..
         } = self.ranges[id];
-        let gap = self.gap_before(id) + size;
-        let next = self.ranges.next(id);
-        if let Some(gap) = self.ranges[id].gap {
-            self.gaps.remove(gap);
+        self.ranges.vacate(id);
+        if self.latest == Some(id) {
+            self.latest = None;
         }
-        self.ranges.remove(id);
+        if let Some(previous) = previous {
+            self.ranges[previous].next = next;
+        }
+        let freed = size.wrapping_add(self.size_of(gap));
         match next {
-            Some(next) => self.set_gap_before(next, self.gap_before(next) + gap),
-            None => self.end -= gap,
+            Some(next) => self.widen_gap_before(next, previous, gap, freed),
+            None => {
+                (self.last, self.end) = (previous, self.end.wrapping_sub(freed));
+                gap.into_iter().for_each(|gap| self.gaps.vacate(gap));
+            }
         }
 
         let usage = &mut self.tallies[tally];
         usage.all.subtract(size);
-        if oneway {
+        if is_oneway {
             usage.oneway.subtract(size);
-            self.oneway_free += size;
+            self.oneway_free = self.oneway_free.wrapping_add(size);
         }
-        if usage.all.buffers == 0 && self.emptied != Some(tally) {
-            let earlier = self.emptied.replace(tally);
-            if let Some(stale) = earlier.filter(|&id| self.tallies[id].all.buffers == 0) {
-                self.tallies.remove(stale);
-            }
+        self.tallies.forget_if_empty(tally);
+    }
+
+    /// All that lay between `previous` and `id` is free now: `freed` bytes more, with `old` in them.
+    #[inline(always)]
+    fn widen_gap_before(
+        &mut self,
+        id: Id<Allocation<T>>,
+        previous: Option<Id<Allocation<T>>>,
+        old: Option<Id<Gap<T>>>,
+        mut freed: u32,
+    ) {
+        let range = &mut self.ranges[id];
+        range.previous = previous;
+        if let Some(own) = range.gap {
+            freed = freed.wrapping_add(self.gaps.key(own));
+            self.gaps.vacate(own);
+        }
+        // Without the room that `allocate` asks for, the gap would be lost.
+        range.gap = old.or_else(|| self.gaps.claim_unlisted().ok());
+        if let Some(gap) = range.gap {
+            self.gaps[gap].before = id;
+            self.gaps.rekey(gap, freed);
         }
     }
 
-    #[inline]
-    fn gap_before(&self, id: Id<Allocation<T>>) -> u32 {
-        self.ranges[id].gap.map_or(0, |gap| self.gaps.key(gap))
-    }
-
-    fn set_gap_before(&mut self, id: Id<Allocation<T>>, size: u32) {
-        if let Some(old) = self.ranges[id].gap.take() {
-            self.gaps.remove(old);
-        }
-        if size != 0 {
-            // Without the room that `allocate` asks for, the gap would be lost.
-            if let Ok(gap) = self.gaps.claim(size) {
-                (self.gaps[gap].before, self.ranges[id].gap) = (id, Some(gap));
-            }
-        }
+    #[inline(always)]
+    fn size_of(&self, gap: Option<Id<Gap<T>>>) -> u32 {
+        gap.map_or(0, |gap| self.gaps.key(gap))
     }
 
     /// Whether the sender of this new oneway buffer is to be told that it floods the receiver. One
     /// sender is told, once, for each time that the oneway space runs low.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn catches_spam(&mut self, id: Id<Allocation<T>>) -> bool {
         if self.oneway_free >= self.size / 10 {
             self.spammer_caught = false;
@@ -272,14 +290,28 @@ impl<T: Default> Allocator<T> {
         caught
     }
 
-    /// The buffer that starts at `offset`.
-    #[inline]
-    pub(crate) fn find(&self, offset: u32) -> Option<Id<Allocation<T>>> {
-        self.ranges.find(offset)
+    /// Lets [`Self::find`] find it.
+    #[inline(always)]
+    pub(crate) fn publish(&mut self, id: Id<Allocation<T>>) {
+        if let Some(earlier) = self.latest.replace(id) {
+            self.list(earlier);
+        }
     }
 
-    pub(crate) fn get(&self, id: Id<Allocation<T>>) -> Option<&T> {
-        self.ranges.get(id).map(|allocation| &allocation.value)
+    #[inline(never)]
+    fn list(&mut self, id: Id<Allocation<T>>) {
+        self.ranges.rekey(id, self.ranges[id].offset);
+    }
+
+    /// The published range that starts at `offset`.
+    #[inline(always)]
+    pub(crate) fn find(&self, offset: u32) -> Option<Id<Allocation<T>>> {
+        let latest = self.latest.filter(|&id| self.ranges[id].offset == offset);
+        latest.or_else(|| self.ranges.find(offset))
+    }
+
+    pub(crate) fn get(&self, id: Id<Allocation<T>>) -> Option<&Allocation<T>> {
+        self.ranges.get(id)
     }
 
     /// See [`crate::table::Arena::after`].
@@ -287,42 +319,53 @@ impl<T: Default> Allocator<T> {
         self.ranges.after(previous)
     }
 
-    #[inline]
-    pub(crate) fn span(&self, id: Id<Allocation<T>>) -> Range<usize> {
-        let start = self.ranges.key(id) as usize;
-        start..start + self.ranges[id].size as usize
-    }
-
-    /// Whether no buffer has any of these bytes.
-    pub(crate) fn is_idle(&self, bytes: Range<u32>) -> bool {
-        let gap = match self.ranges.first_from(bytes.start) {
-            Some(next) => self.ranges.key(next) - self.gap_before(next)..self.ranges.key(next),
-            None => self.end..u32::MAX,
-        };
-        gap.start <= bytes.start && bytes.end <= gap.end
+    /// The bytes that no buffer has, in any order. Gaps smaller than `least` are left out.
+    pub(crate) fn free_ranges(&self, least: u32) -> impl Iterator<Item = Range<u32>> + '_ {
+        let gaps = iter::successors(self.gaps.first_from(least), |&gap| self.gaps.next(gap));
+        let gaps = gaps.map(|gap| {
+            let end = self.ranges[self.gaps[gap].before].offset;
+            end - self.gaps.key(gap)..end
+        });
+        gaps.chain(iter::once(self.end..self.size))
     }
 
     /// What each sender holds, which for one of them may be nothing.
     pub(crate) fn tallies(&self) -> impl Iterator<Item = (Pid, Tally)> + '_ {
-        iter::successors(self.tallies.first_from(Pid::MIN), |&id| {
-            self.tallies.next(id)
-        })
-        .map(|id| (self.tallies.key(id), self.tallies[id]))
+        self.tallies.iter()
     }
 }
 
+/// An offset, and the ranges before and after it.
+type Place<T> = (u32, Option<Id<Allocation<T>>>, Option<Id<Allocation<T>>>);
+
 impl<T: Default> Index<Id<Allocation<T>>> for Allocator<T> {
-    type Output = T;
+    type Output = Allocation<T>;
 
     #[inline(always)]
-    fn index(&self, id: Id<Allocation<T>>) -> &T {
-        &self.ranges[id].value
+    fn index(&self, id: Id<Allocation<T>>) -> &Allocation<T> {
+        &self.ranges[id]
     }
 }
 
 impl<T: Default> IndexMut<Id<Allocation<T>>> for Allocator<T> {
     #[inline(always)]
-    fn index_mut(&mut self, id: Id<Allocation<T>>) -> &mut T {
-        &mut self.ranges[id].value
+    fn index_mut(&mut self, id: Id<Allocation<T>>) -> &mut Allocation<T> {
+        &mut self.ranges[id]
+    }
+}
+
+impl<T> Deref for Allocation<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Allocation<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
     }
 }

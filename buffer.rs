@@ -17,7 +17,6 @@ use crate::{
     sys::{file::Ioctl, heap::Vec, trace},
     table::Id,
     thread::{IncomingId, Party},
-    work::WorkId,
 };
 
 pub(crate) type BufferId = Id<Allocation<Buffer>>;
@@ -53,6 +52,10 @@ pub(crate) struct Buffer {
     pub(crate) node: Option<NodeId>,
     /// The record of a synchronous call, until it is delivered.
     pub(crate) call: Option<IncomingId>,
+    /// The oneway call that waits behind this one.
+    pub(crate) next_oneway: Option<BufferId>,
+    /// What a call is to be handled at.
+    pub(crate) priority: Priority,
     /// As a `kuid_t`.
     pub(crate) sender_euid: u32,
     pub(crate) has_files: bool,
@@ -65,7 +68,7 @@ pub(crate) enum Stage {
     /// Someone is filling, delivering or freeing it, perhaps without the lock. Others keep off.
     #[default]
     Owned,
-    Queued(WorkId),
+    Queued,
     /// Userspace may free it.
     Delivered,
 }
@@ -85,6 +88,21 @@ pub(crate) enum Item {
 }
 
 impl Buffer {
+    /// Takes over from a freed buffer, which has no items. Field by field is cheaper than a move.
+    #[inline(always)]
+    pub(crate) fn reset(
+        &mut self,
+        header: &Header,
+        layout: Layout,
+        node: Option<NodeId>,
+        euid: u32,
+    ) {
+        self.header = *header;
+        (self.layout, self.node, self.sender_euid) = (layout, node, euid);
+        (self.stage, self.call, self.next_oneway) = (Stage::Owned, None, None);
+        (self.has_files, self.has_lent_priority) = (false, false);
+    }
+
     /// Fires one of the tracepoints that describe a buffer.
     #[inline(always)]
     pub(crate) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
@@ -99,38 +117,33 @@ impl Buffer {
 }
 
 impl Locked<'_> {
-    /// Takes a message out of its queue, and makes it the caller's.
-    #[inline]
-    pub(crate) fn dequeue_message(&mut self, id: BufferId) {
-        if let Stage::Queued(work) = mem::take(&mut self.buffers[id].stage) {
-            self.works.destroy(work);
-        }
-    }
-
-    /// Gives up a message that was accepted but is not delivered. Drops the lock.
+    /// Gives up a message that was accepted, and is in no queue. Drops the lock.
     #[cold]
     pub(crate) fn discard(&mut self, id: BufferId, cause: Cause) {
-        self.dequeue_message(id);
         self.one_less_outstanding();
         self.buffers[id].trace(trace::binder_transaction_failed_buffer_release);
         let call = self.buffers[id].call.take();
-        self.free_buffer(id, None);
+        self.free_buffer(id);
         if let Some(call) = call {
             self.abandon_call(call, cause);
         }
     }
 
+    /// Frees a buffer without being asked to by userspace. May drop the lock.
+    #[cold]
+    pub(crate) fn free_buffer(&mut self, id: BufferId) {
+        self.release_buffer(id, None);
+    }
+
     /// Frees a buffer that is in no queue. With `closer`, its arrays' fds are closed too. Drops the
     /// lock if the message has objects or is to be wiped.
-    #[inline]
-    pub(crate) fn free_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
-        let buffer = &self.buffers[id];
+    #[inline(always)]
+    pub(crate) fn release_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
+        let buffer = &mut self.buffers[id];
         let needs_more = buffer.items.capacity() != 0 || buffer.header.flags & tf::CLEAR_BUF != 0;
-        if let Some(node) = buffer.node {
-            if self.nodes[node].oneway == Some(id) {
-                self.let_next_oneway_through(node);
-            }
-            self.release_node(node, Holder::Buffer(Strength::Strong));
+        buffer.stage = Stage::Owned;
+        if let (Some(node), next_oneway) = (buffer.node, buffer.next_oneway) {
+            self.release_target(node, id, next_oneway);
         }
         if needs_more {
             self.empty_buffer(id, closer);
@@ -138,19 +151,11 @@ impl Locked<'_> {
         self.buffers.free(id);
     }
 
-    fn let_next_oneway_through(&mut self, node: NodeId) {
-        let next = self.works.front(self.nodes[node].backlog);
-        self.nodes[node].oneway = next.and_then(|work| self.works[work].message());
-        if let Some(work) = next {
-            self.queue_for_process(work);
-        }
-    }
-
     /// Drops the lock.
     #[inline(never)]
     fn empty_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
         let buffer = &mut self.buffers[id];
-        (buffer.stage, buffer.node) = (Stage::Owned, None);
+        buffer.node = None;
         let items = mem::take(&mut buffer.items);
         let must_wipe = buffer.header.flags & tf::CLEAR_BUF != 0;
         for item in items.iter() {
@@ -164,7 +169,7 @@ impl Locked<'_> {
             }
             self.pace();
         }
-        let (pages, span) = (&self.process.pages, self.buffers.span(id));
+        let (pages, span) = (&self.process.pages, self.buffers[id].span());
         self.unlocked(|| {
             drop(items);
             if must_wipe {

@@ -10,7 +10,7 @@ use crate::{
     allocator::NoSpace,
     defs::{br, ExtendedError},
     limits::Limit,
-    payload::{Fault, Flaw},
+    payload::Flaw,
     sys::{self, heap::NoMemory},
 };
 
@@ -53,9 +53,6 @@ pub(crate) enum Misuse {
     CallWhileWaiting,
     CallWithUnreadMessage,
 }
-
-/// A cause, and the number of the object that it concerns.
-pub(crate) type Failure = Fault<Cause>;
 
 impl Cause {
     pub(crate) fn return_code(self) -> u32 {
@@ -157,15 +154,6 @@ impl From<Limit> for Cause {
 impl From<NoMemory> for Cause {
     fn from(_: NoMemory) -> Self {
         Self::NoMemory
-    }
-}
-
-impl From<Cause> for Failure {
-    fn from(error: Cause) -> Self {
-        Self {
-            error,
-            object: None,
-        }
     }
 }
 

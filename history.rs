@@ -208,11 +208,11 @@ impl History {
         })
     }
 
-    #[inline]
-    pub(crate) fn note_sent(&self, entry: &Entry) {
+    #[inline(always)]
+    pub(crate) fn note_sent(&self, write: impl FnOnce(&mut Entry)) {
         // A thread that has just moved uses another CPU's ring, which does no harm.
         if let Some(ring) = self.sent.get(CpuId::current().as_u32() as usize) {
-            ring.push(entry);
+            ring.overwrite_oldest(write);
         }
     }
 
@@ -257,11 +257,15 @@ impl<T: Copy + Default + Unpin, const N: usize> Ring<T, N> {
         KBox::pin_init(lock, GFP_KERNEL).map(Self)
     }
 
-    #[inline(always)]
     pub(crate) fn push(&self, record: &T) {
+        self.overwrite_oldest(|slot| *slot = *record);
+    }
+
+    #[inline(always)]
+    fn overwrite_oldest(&self, write: impl FnOnce(&mut T)) {
         let ring = &mut *self.0.lock();
         if let Some(slot) = ring.records.get_mut(ring.written as usize % N) {
-            *slot = *record;
+            write(slot);
         }
         ring.written = ring.written.wrapping_add(1);
     }

@@ -21,6 +21,7 @@ use crate::{
     defs::Pid,
     driver::Driver,
     history::Ring,
+    node::NodeId,
     process::Locked,
     sys::{
         heap::{self, NoMemory, Vec},
@@ -157,6 +158,27 @@ impl Locked<'_> {
             self.pace();
             let is_unchanged = self.works.get_queued(entry) == Some(work);
             next = self.works.behind(queue, entry).filter(|_| is_unchanged);
+        }
+        Ok(())
+    }
+
+    /// Likewise for the oneway calls that wait behind the one that `node` has let through.
+    fn walk_line<E>(
+        &mut self,
+        node: NodeId,
+        mut visit: impl FnMut(&Self, Work) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let first = self.nodes[node].oneway.first;
+        let mut next = first.and_then(|first| self.buffers[first].next_oneway);
+        for _ in 0..self.buffers.len() {
+            let Some(call) = next else {
+                break;
+            };
+            let id = self.buffers[call].header.id;
+            visit(self, Work::Oneway(call))?;
+            self.pace();
+            let same = self.buffers.get(call).filter(|call| call.header.id == id);
+            next = same.and_then(|call| call.next_oneway);
         }
         Ok(())
     }

@@ -5,21 +5,22 @@
 use kernel::sync::Arc;
 
 use crate::{
-    buffer::BufferId,
     counters::Counted,
     defs::{FlatObject, NodeFlags, Strength},
     failure::Cause,
     limits::Limit,
     process::{Locked, Process, State},
     sys::heap::NoMemory,
-    table::{Id, Queue},
+    table::Id,
     work::{Work, WorkId},
 };
 
 mod counts;
+mod oneway;
 
 pub(crate) use counts::Holder;
 use counts::{Aftermath, Counts};
+use oneway::Line;
 
 pub(crate) type NodeId = Id<Node>;
 
@@ -31,9 +32,7 @@ pub(crate) struct Node {
     pub(crate) counts: Counts,
     /// Queued while the owner may have something to hear about its references.
     pub(crate) work: WorkId,
-    /// The one oneway call that is let through. Freeing its buffer lets the next one through.
-    pub(crate) oneway: Option<BufferId>,
-    pub(crate) backlog: Queue<Work>,
+    pub(crate) oneway: Line,
 }
 
 /// Where a node is, or was: this keeps the owner's tables, but not the node.
@@ -105,7 +104,7 @@ impl Drop for NodeRef {
 
 impl State {
     /// The node at `address`, if it is still there and a handle may hold it that strongly.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_node(&self, address: &NodeAddress, strength: Strength) -> Option<NodeId> {
         // A free slot has the id 0, which no node has.
         let node = &self.nodes[address.node];
@@ -116,13 +115,14 @@ impl State {
     pub(crate) fn remove_node(&mut self, node: NodeId) {
         let node = self.nodes.remove(node);
         self.works.destroy(node.work);
-        self.works.destroy_queue(node.backlog);
+        self.works.destroy(node.oneway.entry);
     }
 
     /// The owner has died. The node stays for as long as anything holds it.
     pub(crate) fn orphan_node(&mut self, id: NodeId) {
         let node = &mut self.nodes[id];
         node.counts.orphan();
+        node.oneway.first = None;
         self.works.dequeue(node.work);
         if !node.counts.is_held() {
             self.remove_node(id);
@@ -169,7 +169,7 @@ impl Locked<'_> {
             id: self.new_id(Counted::Node),
             flags: object.flags(),
             work: self.works.create(Work::Node(node))?,
-            backlog: self.works.create_queue()?,
+            oneway: Line::new(self.works.create(Work::Nothing)?),
             ..Node::default()
         };
         Ok(node)
@@ -203,10 +203,8 @@ impl Locked<'_> {
 
     #[inline]
     pub(crate) fn release_node(&mut self, node: NodeId, holder: Holder) {
-        match self.nodes[node].counts.release(holder) {
-            Aftermath::Nothing => {}
-            aftermath => self.act_on(node, aftermath),
-        }
+        let aftermath = self.nodes[node].counts.release(holder);
+        self.follow_up(node, aftermath);
     }
 
     /// `BC_INCREFS_DONE` and `BC_ACQUIRE_DONE`.
@@ -216,17 +214,24 @@ impl Locked<'_> {
             return user_error!("acknowledged a reference to a node that it does not have");
         };
         match self.nodes[node].counts.acknowledge(strength) {
-            Some(aftermath) => self.act_on(node, aftermath),
+            Some(aftermath) => self.follow_up(node, aftermath),
             None => user_error!("acknowledged a reference that it was not told to take"),
         }
     }
 
-    fn act_on(&mut self, node: NodeId, aftermath: Aftermath) {
-        let work = self.nodes[node].work;
+    #[inline(always)]
+    fn follow_up(&mut self, node: NodeId, aftermath: Aftermath) {
         match aftermath {
-            Aftermath::TellOwner if !self.works.is_queued(work) => self.queue_for_process(work),
-            Aftermath::TellOwner | Aftermath::Nothing => {}
+            Aftermath::Nothing => {}
+            Aftermath::TellOwner => self.tell_owner(node),
             Aftermath::Delete => self.remove_node(node),
+        }
+    }
+
+    fn tell_owner(&mut self, node: NodeId) {
+        let work = self.nodes[node].work;
+        if !self.works.is_queued(work) {
+            self.queue_for_process(work);
         }
     }
 }

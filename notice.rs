@@ -191,7 +191,10 @@ impl Current<'_> {
     }
 
     pub(crate) fn acknowledge_notice(&mut self, event: Event, cookie: u64) -> Result {
-        let Some(notice) = self.notices.find((Some(event), cookie)) else {
+        // Of those with one cookie, the first to be read is the first to be acknowledged.
+        let key = (Some(event), cookie);
+        let first = self.notices.first_from(key);
+        let Some(notice) = first.filter(|&notice| self.notices.key(notice) == key) else {
             user_error!("acknowledged a notice that it has not read");
             return Err(EINVAL);
         };

@@ -166,24 +166,7 @@ impl<E: From<Flaw>> From<Flaw> for Fault<E> {
 }
 
 /// Fills a buffer that has `layout`, and that the receiver sees at `address`.
-#[inline]
 pub(crate) fn copy<T: Transfer>(
-    transfer: &mut T,
-    request: &Request,
-    layout: &Layout,
-    address: u64,
-) -> Result<(), Fault<T::Error>> {
-    if layout.offsets | layout.buffers != 0 {
-        return copy_with_objects(transfer, request, layout, address);
-    }
-    if !transfer.copy(request.data, 0..layout.data as usize) {
-        return Err(Flaw::UnreadableData.into());
-    }
-    Ok(())
-}
-
-#[inline(never)]
-fn copy_with_objects<T: Transfer>(
     transfer: &mut T,
     request: &Request,
     layout: &Layout,

@@ -35,9 +35,9 @@ use crate::{
         task,
         wait::{self, Pollers, Waker},
     },
-    table::{Arena, Grow, Id, Queue, Queues, Shortage, Tree},
+    table::{Arena, Grow, Id, Shortage, Tree},
     thread::{lending, Incoming, Outgoing, Pool, Thread},
-    work::Work,
+    work::{Works, FOR_ANY_THREAD, IDLE_THREADS},
 };
 
 mod freezer;
@@ -86,11 +86,7 @@ pub(crate) struct State {
     pub(crate) buffers: Allocator<Buffer>,
     pub(crate) outgoing: Arena<Outgoing, 1>,
     pub(crate) incoming: Arena<Incoming, 1>,
-    pub(crate) works: Queues<Work, 12>,
-    /// Work for any thread.
-    pub(crate) todo: Queue<Work>,
-    /// Threads that sleep until there is such work, the latest first.
-    pub(crate) idle: Queue<Work>,
+    pub(crate) works: Works,
     pub(crate) pool: Pool,
     pub(crate) freezer: Freezer,
     pub(crate) clock: Clock,
@@ -112,8 +108,9 @@ pub(crate) struct State {
 impl State {
     fn new() -> Result<Self> {
         let mut state = Self::default();
-        state.todo = state.works.create_queue()?;
-        state.idle = state.works.create_queue()?;
+        for _ in [FOR_ANY_THREAD, IDLE_THREADS] {
+            state.works.create_queue()?;
+        }
         state.counters.created(Counted::Process);
         Ok(state)
     }

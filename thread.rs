@@ -16,15 +16,17 @@ use kernel::{
 use crate::{
     buffer::Kind,
     counters::Counted,
-    defs::{br, ExtendedError, Pid},
+    defs::{ExtendedError, Pid},
     failure::Cause,
     limits::Limit,
     process::{Locked, Process},
     sys::task,
-    table::{Id, Queue},
+    table::Id,
     work::{Work, WorkId},
 };
 
+mod completion;
+mod inbox;
 pub(crate) mod lending;
 mod looper;
 mod read;
@@ -33,11 +35,13 @@ mod stack;
 mod wait;
 mod write;
 
+pub(crate) use inbox::{Completion, Inbox, Place};
 use looper::Looper;
 pub(crate) use looper::Pool;
+pub(crate) use read::Then;
 pub(crate) use returns::Returns;
 pub(crate) use stack::{
-    CallLink, Caller, Frame, Holding, Incoming, IncomingId, Outgoing, OutgoingId,
+    CallId, CallLink, Caller, Frame, Holding, Incoming, IncomingId, Outgoing, OutgoingId, Waiter,
 };
 pub(crate) use write::Commands;
 
@@ -47,26 +51,44 @@ pub(crate) type ThreadId = Id<Thread>;
 pub(crate) struct Thread {
     pub(crate) task: Option<ARef<Task>>,
     pub(crate) tid: Pid,
-    /// Work for this thread alone.
-    pub(crate) todo: Queue<Work>,
+    pub(crate) inbox: Inbox,
     /// Its entry in the queue of idle threads.
     idle_entry: WorkId,
-    /// Its entry for an error, which is in `todo` while `has_error` is set.
+    /// Its entry for an error. It has one at a time.
     error_entry: WorkId,
+    /// An entry that a call had set aside but did not need, kept for the next.
+    spare_entry: Option<WorkId>,
     /// The newest call that it waits for or handles, and how many there are.
     pub(crate) top: Option<Frame>,
     depth: u16,
     pub(crate) looper: Looper,
     pub(crate) extended_error: ExtendedError,
     loan: lending::Loan,
-    /// `todo` has more than the completion of a call, which can wait for the reply.
-    pub(crate) is_urged: bool,
     /// Its read is not to wait. True of a new thread, and after a flush.
     pub(crate) must_return: bool,
     pub(crate) is_sleeping: bool,
+    /// Its writes stop until it has read why.
     has_error: bool,
-    /// A reply's completion is held back, outside `todo`, so that the thread counts as free.
+    /// A reply's completion is held back, outside the inbox, so that the thread counts as free.
     pub(crate) holds_completion: bool,
+}
+
+impl Thread {
+    /// `sync` says that the current thread is about to sleep.
+    #[inline(always)]
+    pub(crate) fn wake(&self, process: &Process, sync: bool) {
+        if let (true, Some(task)) = (self.is_sleeping, &self.task) {
+            process.waker.wake(task, sync);
+        }
+        self.wake_pollers(process);
+    }
+
+    #[inline(always)]
+    fn wake_pollers(&self, process: &Process) {
+        if self.looper.is_polling() {
+            process.pollers.notify();
+        }
+    }
 }
 
 /// A thread of a process, as the logs name it.
@@ -109,12 +131,15 @@ pub(crate) struct Current<'a> {
 impl<'a> Current<'a> {
     #[inline(always)]
     pub(crate) fn enter(process: &'a Arc<Process>) -> Result<Self> {
-        let (task, mut locked) = (current!(), process.lock());
-        let me = match locked.threads.find(key(task)) {
-            Some(thread) => thread,
-            None => locked.add_thread(task)?,
-        };
-        Ok(Self { locked, me })
+        let task = current!();
+        loop {
+            let locked = process.lock();
+            if let Some(me) = locked.threads.find(key(task)) {
+                return Ok(Self { locked, me });
+            }
+            drop(locked);
+            process.lock().add_thread(task)?;
+        }
     }
 
     /// Ends an ioctl, which is the return that a flush asked for.
@@ -135,7 +160,8 @@ impl<'a> Current<'a> {
     }
 
     pub(crate) fn queue_for_self(&mut self, work: WorkId) {
-        self.locked.queue_for_thread(self.me, work);
+        let (me, state) = (self.me, &mut *self.locked);
+        state.threads[me].inbox.push(&mut state.works, work);
         self.wake(self.me, false);
     }
 
@@ -146,16 +172,6 @@ impl<'a> Current<'a> {
         let entry = thread.error_entry;
         self.works[entry] = error;
         self.queue_for_self(entry);
-    }
-
-    /// A failed reply's completion keeps its place, since the failure may have come back along the
-    /// chain and ended this thread's own call.
-    #[cold]
-    pub(crate) fn raise_in_place_of(&mut self, completion: WorkId) {
-        self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
-        let entry = self.thread().error_entry;
-        self.works.move_before(completion, entry);
-        self.remove_completion(completion);
     }
 }
 
@@ -178,7 +194,7 @@ impl DerefMut for Current<'_> {
 impl Locked<'_> {
     /// May drop the lock.
     #[cold]
-    fn add_thread(&mut self, task: &Task) -> Result<ThreadId, Cause> {
+    fn add_thread(&mut self, task: &Task) -> Result<(), Cause> {
         if Limit::Threads.admit(self.threads.len()).is_err() {
             self.remove_vanished_threads();
         }
@@ -190,14 +206,14 @@ impl Locked<'_> {
         self.threads[thread] = Thread {
             task: Some(task.into()),
             tid: task.pid(),
-            todo: self.works.create_queue()?,
+            inbox: Inbox::new(self.works.create_queue()?),
             idle_entry: self.works.create(Work::Idle(thread))?,
             error_entry: self.works.create(Work::Nothing)?,
             must_return: true,
             ..Thread::default()
         };
         self.counters.created(Counted::Thread);
-        Ok(thread)
+        Ok(())
     }
 
     /// Threads may end without telling the driver. Drops the lock.
@@ -222,30 +238,42 @@ impl Locked<'_> {
         let thread = self.threads.remove(thread);
         self.works.destroy(thread.idle_entry);
         self.works.destroy(thread.error_entry);
+        thread
+            .spare_entry
+            .into_iter()
+            .for_each(|entry| self.works.destroy(entry));
+        let (inbox, is_in_call) = (&thread.inbox, thread.top.is_some());
+        self.completions -= u32::from(inbox.completion.is_some());
+        if let Some(entry) = inbox.message.and_then(|message| self.entry_for(message)) {
+            self.works.push_front(inbox.rest(), entry);
+        }
         self.orphan_stack(thread.top);
 
-        while let Some(work) = self.works.front(thread.todo) {
-            match self.works[work] {
-                Work::Message(buffer) => match self.buffers[buffer].header.kind {
-                    Kind::Reply => self.discard(buffer, Cause::Died),
-                    // A thread that is in a call only gets calls that nobody else may take.
-                    Kind::Call if thread.top.is_some() => self.discard(buffer, Cause::Died),
-                    Kind::Call | Kind::Oneway => self.take_back(buffer, work),
-                },
-                Work::Node(_) => self.queue_for_process(work),
-                Work::Notice(notice) => self.remove_notice(notice),
-                Work::Completion(_) => self.remove_completion(work),
-                _ => self.works.destroy(work),
-            }
+        while let Some(entry) = self.works.front(inbox.rest()) {
+            self.hand_on(entry, is_in_call);
             self.pace();
         }
-        self.works.destroy_queue(thread.todo);
+        self.works.destroy_queue(inbox.rest());
         self.unlocked(|| drop(thread));
     }
 
-    #[inline]
-    pub(crate) fn remove_completion(&mut self, work: WorkId) {
-        self.works.destroy(work);
-        self.completions = self.completions.wrapping_sub(1);
+    /// Disposes of work that a thread has left unread. May drop the lock.
+    fn hand_on(&mut self, entry: WorkId, was_in_call: bool) {
+        match self.works[entry] {
+            // A thread that is in a call only gets calls that nobody else may take.
+            Work::Message(buffer)
+                if was_in_call || self.buffers[buffer].header.kind == Kind::Reply =>
+            {
+                self.works.destroy(entry);
+                self.discard(buffer, Cause::Died);
+            }
+            Work::Message(buffer) | Work::Oneway(buffer) => self.take_back(buffer, entry),
+            Work::Node(_) => self.queue_for_process(entry),
+            Work::Notice(notice) => self.remove_notice(notice),
+            other => {
+                self.completions -= u32::from(matches!(other, Work::Completion(_)));
+                self.works.destroy(entry);
+            }
+        }
     }
 }

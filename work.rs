@@ -3,15 +3,22 @@
 //! What there is to read, and waking someone to read it.
 
 use crate::{
-    buffer::BufferId,
+    buffer::{BufferId, Kind},
     node::NodeId,
     notice::NoticeId,
     process::{Locked, State},
-    table::Id,
-    thread::ThreadId,
+    table::{Id, Queue, Queues},
+    thread::{Completion, ThreadId},
 };
 
+pub(crate) type Works = Queues<Work, 12>;
 pub(crate) type WorkId = Id<Work>;
+
+/// The work of the process as a whole.
+pub(crate) const FOR_ANY_THREAD: Queue<Work> = Queue::nth(0);
+
+/// Threads that sleep until there is such work, the latest first.
+pub(crate) const IDLE_THREADS: Queue<Work> = Queue::nth(1);
 
 /// An entry of a queue. A node, a notice and a thread keep theirs for life, so that queueing them
 /// cannot fail. The others are destroyed when they are read.
@@ -20,10 +27,11 @@ pub(crate) enum Work {
     /// The head of a queue, or the entry that a call has set aside for its answer.
     #[default]
     Nothing,
-    /// A call, a oneway call or a reply.
+    /// A call or a reply.
     Message(BufferId),
-    /// A send has been accepted. Holds the `BR_` code.
-    Completion(u32),
+    /// In the entry that its node keeps for that.
+    Oneway(BufferId),
+    Completion(Completion),
     /// An accepted call will get no reply. Holds the `BR_` code.
     Failure(u32),
     /// A send has been refused, which stops the thread's writes until it is read.
@@ -39,7 +47,7 @@ pub(crate) enum Work {
 impl Work {
     pub(crate) fn message(self) -> Option<BufferId> {
         match self {
-            Self::Message(buffer) => Some(buffer),
+            Self::Message(buffer) | Self::Oneway(buffer) => Some(buffer),
             _ => None,
         }
     }
@@ -47,33 +55,49 @@ impl Work {
 
 impl State {
     /// Takes the thread that went idle last, whose caches are the warmest.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_idle_thread(&mut self) -> Option<ThreadId> {
-        let entry = self.works.front(self.idle)?;
+        let entry = self.works.front(IDLE_THREADS)?;
+        let Work::Idle(thread) = self.works[entry] else {
+            return None;
+        };
         self.works.dequeue(entry);
-        match self.works[entry] {
-            Work::Idle(thread) => Some(thread),
-            _ => None,
-        }
+        Some(thread)
     }
 
-    /// Queues work that is worth ending a wait for, but wakes nobody yet.
-    #[inline]
-    pub(crate) fn queue_for_thread(&mut self, thread: ThreadId, work: WorkId) {
-        let thread = &mut self.threads[thread];
-        thread.is_urged = true;
-        self.works.push_back(thread.todo, work);
+    /// An entry for a message. The caller has made room for one, unless the message is oneway.
+    pub(crate) fn entry_for(&mut self, id: BufferId) -> Option<WorkId> {
+        let buffer = &self.buffers[id];
+        let Some(node) = buffer.node.filter(|_| buffer.header.kind == Kind::Oneway) else {
+            return self.works.create(Work::Message(id)).ok();
+        };
+        let entry = self.nodes[node].oneway.entry;
+        self.works[entry] = Work::Oneway(id);
+        Some(entry)
+    }
+
+    /// Takes an entry out of its queue, if it is that of a message.
+    #[inline(always)]
+    pub(crate) fn take_message(&mut self, entry: WorkId) -> Option<BufferId> {
+        let work = self.works[entry];
+        match work {
+            Work::Oneway(_) => self.works.dequeue(entry),
+            Work::Message(_) => self.works.destroy(entry),
+            _ => {}
+        }
+        work.message()
     }
 }
 
 impl Locked<'_> {
     /// Queues work for whichever thread comes first, and wakes one.
+    #[inline]
     pub(crate) fn queue_for_process(&mut self, work: WorkId) {
-        let todo = self.todo;
-        self.works.push_back(todo, work);
+        self.works.push_back(FOR_ANY_THREAD, work);
         self.wake_any();
     }
 
+    #[inline]
     pub(crate) fn wake_any(&mut self) {
         match self.take_idle_thread() {
             Some(thread) => self.wake(thread, false),
@@ -82,16 +106,8 @@ impl Locked<'_> {
         }
     }
 
-    /// `sync` says that the current thread is about to sleep.
-    #[inline]
     pub(crate) fn wake(&self, thread: ThreadId, sync: bool) {
-        let thread = &self.threads[thread];
-        if let (true, Some(task)) = (thread.is_sleeping, &thread.task) {
-            self.process.waker.wake(task, sync);
-        }
-        if thread.looper.is_polling() {
-            self.process.pollers.notify();
-        }
+        self.threads[thread].wake(self.process, sync);
     }
 
     /// Makes every waiting thread look again at why it waits. Drops the lock now and then.

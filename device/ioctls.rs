@@ -11,6 +11,7 @@ use crate::{
     process::Process,
     sys::{self, file::Ioctl, trace, user},
     thread::{Commands, Current, Returns},
+    transaction::Handover,
 };
 
 #[inline(always)]
@@ -21,13 +22,13 @@ fn fetch<const N: usize>(address: u64) -> Result<Fields<N>> {
 /// `BINDER_WRITE_READ`. Userspace's memory is only touched before and after the lock is held.
 #[inline(always)]
 pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u64) -> Result {
-    let fields = fetch::<48>(argument).or_else(|error| {
-        Current::enter(process)?.leave();
-        Err(error)
-    })?;
-    let (write_size, read_size) = (fields.u64::<0>(), fields.u64::<24>());
-    let mut commands = Commands::new(fields.u64::<16>(), write_size, fields.u64::<8>());
-    let mut returns = Returns::new(fields.u64::<40>(), read_size, fields.u64::<32>());
+    let [write_size, write_consumed, write_buffer, read_size, read_consumed, read_buffer] =
+        user::read_six_words(argument).or_else(|error| {
+            Current::enter(process)?.leave();
+            Err(error)
+        })?;
+    let mut commands = Commands::new(write_buffer, write_size, write_consumed);
+    let mut returns = Returns::new(read_buffer, read_size, read_consumed);
     if !commands.are_done() {
         commands.fetch();
     }
@@ -45,17 +46,17 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
     } else if read_size == 0 {
         current.leave();
     } else if can_read {
-        result = current.read(&mut returns, ioctl.may_block());
+        let mut handover = Handover::default();
+        result = current.read(&mut returns, ioctl.may_block(), &mut handover);
+        current.leave();
+        result = result.and_then(|()| returns.copy_out());
+        handover.finish(process, result.is_ok());
         trace::binder_read_done(sys::errno(result));
     } else {
         current.leave();
         result = Err(EFAULT);
     }
-
-    let fields = fields
-        .with_u64::<8>(commands.consumed)
-        .with_u64::<32>(returns.consumed);
-    user::write(argument, &fields.0).and(result)
+    user::write_two_of_six::<1, 4>(argument, commands.consumed, returns.consumed).and(result)
 }
 
 #[inline(never)]

@@ -22,10 +22,12 @@ use crate::{
         heap::{NoMemory, Vec},
         text::{Hashed, Out},
     },
-    table::Queue,
     thread::{Frame, Party, ThreadId},
-    work::Work,
+    work::{Work, FOR_ANY_THREAD},
 };
+
+const PENDING: &str = "pending transaction";
+const PENDING_ONEWAY: &str = "pending async transaction";
 
 #[derive(Clone, Copy)]
 pub(crate) struct Style {
@@ -144,8 +146,9 @@ impl<'a, 'b> Printer<'a, 'b> {
             |state, last| state.buffers.after(last),
             |process, buffer| self.buffer(process, buffer),
         )?;
-        let todo = process.todo;
-        self.queue(&mut process, todo, ("  ", "pending transaction"), 0)?;
+        process.walk(FOR_ANY_THREAD, |process, work| {
+            self.work(process, work, "  ", PENDING, 0)
+        })?;
         for (event, name) in [(Event::Death, "dead"), (Event::Freeze, "freeze")] {
             let first = process.notices.first_from((Some(event), 0));
             if first.is_some_and(|notice| process.notices.key(notice).0 == Some(event)) {
@@ -157,8 +160,8 @@ impl<'a, 'b> Printer<'a, 'b> {
 
     fn thread(&mut self, process: &mut Locked<'_>, id: ThreadId) -> fmt::Result {
         let thread = &process.threads[id];
-        let (tid, todo, mut frame) = (thread.tid, thread.todo, thread.top);
-        let is_busy = frame.is_some() || process.works.front(todo).is_some();
+        let (tid, inbox, mut frame) = (thread.tid, &thread.inbox, thread.top);
+        let is_busy = frame.is_some() || !inbox.is_empty(&process.works);
         if !self.style.is_full && !is_busy {
             return Ok(());
         }
@@ -191,7 +194,16 @@ impl<'a, 'b> Printer<'a, 'b> {
                 }
             };
         }
-        self.queue(process, todo, ("    ", "pending transaction"), tid)
+        let first = [
+            inbox.completion.map(Work::Completion),
+            inbox.message.map(Work::Message),
+        ];
+        let mut show = |process: &Locked<'_>, work| self.work(process, work, "    ", PENDING, tid);
+        first
+            .into_iter()
+            .flatten()
+            .try_for_each(|work| show(process, work))?;
+        process.walk(inbox.rest(), show)
     }
 
     /// The zeroes stand where the C driver has an address.
@@ -243,7 +255,7 @@ impl<'a, 'b> Printer<'a, 'b> {
         if let Some(node) = buffer.node {
             write!(self, " node {}", process.nodes[node].id)?;
         }
-        let (layout, offset) = (buffer.layout, process.buffers.span(id).start);
+        let (layout, offset) = (buffer.layout, buffer.span().start);
         writeln!(
             self,
             " size {}:{} offset {offset:x}",
@@ -251,37 +263,36 @@ impl<'a, 'b> Printer<'a, 'b> {
         )
     }
 
-    fn queue(
+    fn work(
         &mut self,
-        process: &mut Locked<'_>,
-        queue: Queue<Work>,
-        (indent, message_title): (&str, &str),
+        process: &Locked<'_>,
+        work: Work,
+        indent: &str,
+        title: &str,
         tid: Pid,
     ) -> fmt::Result {
-        process.walk(queue, |process, work| {
-            self.write_str(indent)?;
-            match work {
-                Work::Message(buffer) => {
-                    self.write_str(message_title)?;
-                    self.received(process, &process.buffers[buffer].header, buffer, tid)
-                }
-                Work::Node(node) => {
-                    write!(self, "node work {}: ", process.nodes[node].id)?;
-                    self.pointers(process, node)?;
-                    writeln!(self)
-                }
-                Work::Failure(code) | Work::SendError(code) => {
-                    writeln!(self, "transaction error: {code}")
-                }
-                Work::CommandError(_) => writeln!(self, "transaction error: {}", br::ERROR),
-                Work::Notice(notice) => {
-                    writeln!(self, "has {}", describe(process.notices[notice].state))
-                }
-                Work::Completion(_) | Work::Idle(_) | Work::Nothing => {
-                    writeln!(self, "transaction complete")
-                }
+        self.write_str(indent)?;
+        match work {
+            Work::Message(buffer) | Work::Oneway(buffer) => {
+                self.write_str(title)?;
+                self.received(process, &process.buffers[buffer].header, buffer, tid)
             }
-        })
+            Work::Node(node) => {
+                write!(self, "node work {}: ", process.nodes[node].id)?;
+                self.pointers(process, node)?;
+                writeln!(self)
+            }
+            Work::Failure(code) | Work::SendError(code) => {
+                writeln!(self, "transaction error: {code}")
+            }
+            Work::CommandError(_) => writeln!(self, "transaction error: {}", br::ERROR),
+            Work::Notice(notice) => {
+                writeln!(self, "has {}", describe(process.notices[notice].state))
+            }
+            Work::Completion(_) | Work::Idle(_) | Work::Nothing => {
+                writeln!(self, "transaction complete")
+            }
+        }
     }
 
     fn pointers(&mut self, state: &State, node: NodeId) -> fmt::Result {
@@ -302,7 +313,7 @@ impl<'a, 'b> Printer<'a, 'b> {
         process.try_for_each(
             |state, last| state.nodes.after(last),
             |process, node| {
-                if self.style.is_full || process.nodes[node].oneway.is_some() {
+                if self.style.is_full || process.nodes[node].oneway.first.is_some() {
                     self.node(process, node, &users)?;
                 }
                 Ok(())
@@ -334,8 +345,9 @@ impl<'a, 'b> Printer<'a, 'b> {
             write!(self, "{} {pid}", if place == 0 { " proc" } else { "" })?;
         }
         writeln!(self)?;
-        let backlog = node.backlog;
-        self.queue(process, backlog, ("    ", "pending async transaction"), 0)
+        process.walk_line(id, |process, call| {
+            self.work(process, call, "    ", PENDING_ONEWAY, 0)
+        })
     }
 
     /// Where the C driver has the address of a death notice, this has 1.
@@ -361,7 +373,7 @@ impl<'a, 'b> Printer<'a, 'b> {
     }
 
     fn buffer(&mut self, state: &State, id: BufferId) -> fmt::Result {
-        let (buffer, offset) = (&state.buffers[id], state.buffers.span(id).start);
+        let (buffer, offset) = (&state.buffers[id], state.buffers[id].span().start);
         let (header, layout) = (&buffer.header, &buffer.layout);
         let is_active = buffer.stage != Stage::Delivered || self.holders.of(header) != 0;
         write!(

@@ -14,6 +14,7 @@ use crate::{
     process::{Locked, Process},
     sys::text::Out,
     thread::Holding,
+    work::{FOR_ANY_THREAD, IDLE_THREADS},
 };
 
 /// In the order of [`crate::counters::Counted`], as is [`live_objects`].
@@ -78,7 +79,7 @@ fn show_codes(counters: &Counters, indent: &str, out: &mut Out<'_>) -> fmt::Resu
 fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
     show_heading(process, out)?;
     let mut process = process.lock();
-    let (idle, todo, pool) = (process.idle, process.todo, process.pool);
+    let pool = process.pool;
     writeln!(out, "  threads: {}", process.threads.len())?;
     writeln!(
         out,
@@ -87,7 +88,11 @@ fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
         pool.started,
         pool.max as i32
     )?;
-    writeln!(out, "  ready threads {}", process.count_in(idle, |_| true))?;
+    writeln!(
+        out,
+        "  ready threads {}",
+        process.count_in(IDLE_THREADS, |_| true)
+    )?;
     writeln!(out, "  free async space {}", process.buffers.oneway_free())?;
     writeln!(out, "  nodes: {}", process.nodes.len())?;
 
@@ -102,7 +107,7 @@ fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
     writeln!(out, "  refs: {} s {strong} w {weak}", process.handles.len())?;
     writeln!(out, "  buffers: {}", process.buffers.len())?;
     show_pages(&mut process, out)?;
-    let pending = process.count_in(todo, |work| work.message().is_some());
+    let pending = process.count_in(FOR_ANY_THREAD, |work| work.message().is_some());
     writeln!(out, "  pending transactions: {pending}")?;
     show_codes(&process.counters, "  ", out)
 }
@@ -110,8 +115,9 @@ fn show_process(process: &Arc<Process>, out: &mut Out<'_>) -> fmt::Result {
 fn show_pages(process: &mut Locked<'_>, out: &mut Out<'_>) -> fmt::Result {
     let pages = &process.process.pages;
     let (mut used, mut idle, mut absent) = (0, 0, 0);
-    for (bytes, is_present) in pages.survey() {
-        match is_present.then(|| process.is_idle(bytes)) {
+    let idle_pages = process.idle_pages();
+    for (page, is_present) in pages.survey().enumerate() {
+        match is_present.then(|| idle_pages.contains(page)) {
             Some(false) => used += 1,
             Some(true) => idle += 1,
             None => absent += 1,

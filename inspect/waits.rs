@@ -18,6 +18,7 @@ use crate::{
     process::{Locked, Process},
     sys::{self, heap::NoMemory, text::Out},
     thread::{Holding, IncomingId, Party},
+    work::IDLE_THREADS,
 };
 
 /// A chain is spelt out up to this length. Its end is always named.
@@ -68,7 +69,7 @@ fn add_process(
     if process.incoming.is_empty() {
         return Ok(());
     }
-    let is_starved = process.works.front(process.idle).is_none();
+    let is_starved = process.works.front(IDLE_THREADS).is_none();
     let (is_exhausted, first) = (is_starved && !process.pool.requested, graph.servers.len());
     // A process without loopers is taken to read with any of its threads.
     for loopers_only in [true, false] {
@@ -205,20 +206,23 @@ fn show_call(
 /// A line for a node whose oneway calls wait behind a buffer that its owner has not freed.
 fn show_backlog(process: &mut Locked<'_>, id: NodeId, out: &mut Out<'_>) -> fmt::Result {
     let (owner, node) = (process.process, &process.nodes[id]);
-    let (node_id, backlog) = (node.id, node.backlog);
-    let Some(buffer) = node
-        .oneway
-        .filter(|_| process.works.front(backlog).is_some())
-    else {
+    let (node_id, first) = (
+        node.id,
+        node.oneway.first.map(|first| &process.buffers[first]),
+    );
+    let Some(buffer) = first.filter(|first| first.next_oneway.is_some()) else {
         return Ok(());
     };
-    let buffer = &process.buffers[buffer];
     let state = if buffer.stage == Stage::Delivered {
         "unfreed"
     } else {
         "queued"
     };
-    let (header, waiting) = (buffer.header, process.count_in(backlog, |_| true));
+    let (header, mut waiting) = (buffer.header, 0);
+    process.walk_line(id, |_, _| {
+        waiting += 1;
+        fmt::Result::Ok(())
+    })?;
     let from_name = process.unlocked(|| owner.context.name_of(header.from.pid));
 
     let Header { id, from, code, .. } = header;

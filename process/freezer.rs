@@ -74,7 +74,7 @@ impl Locked<'_> {
     }
 
     /// A message has been read, or a call has been answered or given up.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn one_less_outstanding(&mut self) {
         self.outstanding = self.outstanding.wrapping_sub(1);
         if self.freezer.is_frozen && self.outstanding == 0 {

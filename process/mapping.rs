@@ -2,12 +2,15 @@
 
 //! The coming and going of a process's mapping, and of its pages.
 
-use core::ops::Range;
+use core::{cell::LazyCell, ops::Range};
 
-use kernel::sync::Arc;
+use kernel::{page::PAGE_SIZE, sync::Arc};
 
 use super::{Locked, Process};
-use crate::buffer::{BufferId, Item, Stage};
+use crate::{
+    buffer::{BufferId, Item, Stage},
+    limits::MAPPING_BYTES,
+};
 
 impl Process {
     pub(crate) fn mapped(self: &Arc<Self>, addresses: Range<usize>) {
@@ -32,13 +35,39 @@ impl Process {
 
     /// Frees up to `most` pages that no buffer uses, and returns how many.
     pub(crate) fn reclaim(self: &Arc<Self>, most: usize) -> usize {
-        self.pages.reclaim(most, |page| self.lock().is_idle(page))
+        // Asked only once reclaim keeps all writers out, so that no later buffer has a page yet.
+        let idle = LazyCell::new(|| self.lock().idle_pages());
+        self.pages.reclaim(most, |page| idle.contains(page))
+    }
+}
+
+/// A set of pages of a mapping, by number.
+pub(crate) struct PageSet([u64; (MAPPING_BYTES / PAGE_SIZE).div_ceil(64)]);
+
+impl PageSet {
+    pub(crate) fn contains(&self, page: usize) -> bool {
+        self.0
+            .get(page / 64)
+            .is_some_and(|word| word & (1 << (page % 64)) != 0)
+    }
+
+    fn insert(&mut self, page: usize) {
+        if let Some(word) = self.0.get_mut(page / 64) {
+            *word |= 1 << (page % 64);
+        }
     }
 }
 
 impl Locked<'_> {
-    pub(crate) fn is_idle(&self, bytes: Range<usize>) -> bool {
-        self.buffers.is_idle(bytes.start as u32..bytes.end as u32)
+    /// Those that no buffer uses, of the pages that have ever been there.
+    pub(crate) fn idle_pages(&self) -> PageSet {
+        let mut idle = PageSet(Default::default());
+        let reached = self.process.pages.high_watermark() as usize;
+        for Range { start, end } in self.buffers.free_ranges(PAGE_SIZE as u32) {
+            let pages = (start as usize).div_ceil(PAGE_SIZE)..reached.min(end as usize / PAGE_SIZE);
+            pages.for_each(|page| idle.insert(page));
+        }
+        idle
     }
 
     /// Drops the lock now and then.
@@ -46,7 +75,7 @@ impl Locked<'_> {
         for number in 0.. {
             // No buffer is made any more, so the slot is this one's or free.
             let buffer = &mut self.buffers[id];
-            let is_waiting = buffer.has_files && matches!(buffer.stage, Stage::Queued(_));
+            let is_waiting = buffer.has_files && buffer.stage == Stage::Queued;
             match buffer.items.get_mut(number).filter(|_| is_waiting) {
                 // `fput` leaves the release for later, and so needs no right to sleep.
                 Some(Item::File { file, .. }) => *file = None,

@@ -10,7 +10,7 @@ use core::{mem, sync::atomic::Ordering::Relaxed};
 use kernel::sync::Arc;
 
 use super::{Locked, Process, State};
-use crate::{buffer::Stage, failure::Cause, notice::Event};
+use crate::{buffer::Stage, failure::Cause, notice::Event, work::FOR_ANY_THREAD};
 
 impl Process {
     pub(crate) fn release(self: &Arc<Self>) {
@@ -40,12 +40,19 @@ impl Process {
             |state, last| state.notices.after(last),
             Locked::remove_notice,
         );
+        while let Some(entry) = process.works.front(FOR_ANY_THREAD) {
+            match process.take_message(entry) {
+                Some(message) => process.discard(message, Cause::Died),
+                None => process.works.dequeue(entry),
+            }
+            process.pace();
+        }
         process.for_each(
             |state, last| state.buffers.after(last),
             |process, buffer| match process.buffers[buffer].stage {
                 Stage::Owned => {}
-                Stage::Queued(_) => process.discard(buffer, Cause::Died),
-                Stage::Delivered => process.free_buffer(buffer, None),
+                Stage::Queued => process.discard(buffer, Cause::Died),
+                Stage::Delivered => process.free_buffer(buffer),
             },
         );
         process.shed(|state| &mut state.threads);

@@ -168,9 +168,9 @@ impl SharedPages {
         Ok(())
     }
 
-    /// For each page, its bytes and whether it is there.
-    pub(crate) fn survey(&self) -> impl Iterator<Item = (Range<usize>, bool)> + '_ {
-        (0..self.size()).map(|number| (bytes_of(number), !self.page(number).is_null()))
+    /// For each page, whether it is there.
+    pub(crate) fn survey(&self) -> impl Iterator<Item = bool> + '_ {
+        (0..self.size()).map(|number| !self.page(number).is_null())
     }
 
     /// One more than the number of the last page that has ever been there.
@@ -193,13 +193,9 @@ impl SharedPages {
         drop(self.reclaim_lock.lock());
     }
 
-    /// Frees up to `most` pages of whose bytes `is_idle` approves, unless any page is being
+    /// Frees up to `most` pages of whose numbers `is_idle` approves, unless any page is being
     /// accessed. Returns how many. Allocates nothing.
-    pub(crate) fn reclaim(
-        &self,
-        most: usize,
-        mut is_idle: impl FnMut(Range<usize>) -> bool,
-    ) -> usize {
+    pub(crate) fn reclaim(&self, most: usize, mut is_idle: impl FnMut(usize) -> bool) -> usize {
         let Some(_guard) = self.reclaim_lock.try_lock() else {
             return 0;
         };
@@ -219,10 +215,10 @@ impl SharedPages {
             let slot = self
                 .slot(number)
                 .filter(|slot| !slot.load(Relaxed).is_null());
-            let Some(slot) = slot.filter(|_| is_idle(bytes_of(number))) else {
+            let Some(slot) = slot.filter(|_| is_idle(number)) else {
                 continue;
             };
-            let start = bytes_of(number).start as i64;
+            let start = (number << PAGE_SHIFT) as i64;
             // SAFETY: The `address_space` is initialized. A fault needs an `Access`, so none can
             // map the page again, and by the same token nobody else is using the slot.
             unsafe {
@@ -247,7 +243,7 @@ impl SharedPages {
             (first..first.saturating_add(FAULT_AHEAD)).map(|number| (number, self.page(number)));
         let mut status = bindings::RB_SHIM_FAULT_SIGBUS;
         for (number, page) in pages.take_while(|(_, page)| !page.is_null()) {
-            let address = vma.start().wrapping_add(bytes_of(number).start);
+            let address = vma.start().wrapping_add(number << PAGE_SHIFT);
             // SAFETY: `_access` keeps the page, which is one allocation of order 0. The caller
             // vouches for `vma`, and the kernel checks that the address lies in it.
             let errno =
@@ -278,10 +274,6 @@ impl PinnedDrop for SharedPages {
     }
 }
 
-fn bytes_of(number: usize) -> Range<usize> {
-    number << PAGE_SHIFT..(number + 1) << PAGE_SHIFT
-}
-
 /// # Safety
 ///
 /// The caller must own the page, which came from `add_page`, and must not use it again.
@@ -299,12 +291,15 @@ pub(crate) struct Access<'a>(&'a SharedPages);
 
 impl Access<'_> {
     /// Makes sure that these bytes have pages. May sleep.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<(), NoMemory> {
-        for number in bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE) {
-            if self.0.page(number).is_null() {
-                self.0.add_page(number)?;
+        let mut at = bytes.start;
+        while at < bytes.end {
+            if self.0.page(at >> PAGE_SHIFT).is_null() {
+                self.0.add_page(at >> PAGE_SHIFT)?;
             }
+            // A page that is there is far below the end of the address space.
+            at = (at | (PAGE_SIZE - 1)).wrapping_add(1);
         }
         Ok(())
     }
@@ -337,7 +332,7 @@ impl Access<'_> {
     }
 
     /// Returns whether all was copied. May sleep.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn copy_from_user(&self, from: u64, to: Range<usize>) -> bool {
         self.pieces(to, |piece, done, length| {
             // SAFETY: The piece is valid for `length` bytes while `self` exists.

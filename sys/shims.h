@@ -26,6 +26,8 @@ enum {
 };
 
 bool rb_shim_may_log(void);
+bool rb_shim_get_six_words(u64 *to, const u64 __user *from);
+bool rb_shim_put_two_of_six(u64 __user *to, size_t i, u64 one, size_t j, u64 other);
 bool rb_shim_is_writable(u8 __user *address);
 
 void rb_shim_prepare_to_sleep(void);

@@ -56,6 +56,32 @@ pub(crate) fn write(address: u64, bytes: &[u8]) -> Result {
     }
 }
 
+/// Like [`read`] for six words, at a third of the cost.
+#[inline(always)]
+pub(crate) fn read_six_words(address: u64) -> Result<[u64; 6]> {
+    let (mut words, from) = (MaybeUninit::<[u64; 6]>::uninit(), pointer(address).cast());
+    // SAFETY: `words` has room for six, and the kernel checks the address.
+    if !unsafe { bindings::rb_shim_get_six_words(words.as_mut_ptr().cast(), from) } {
+        return Err(EFAULT);
+    }
+    // SAFETY: The copy wrote every word.
+    Ok(unsafe { words.assume_init() })
+}
+
+/// Writes two of six words, by their numbers.
+#[inline(always)]
+pub(crate) fn write_two_of_six<const A: usize, const B: usize>(
+    address: u64,
+    a: u64,
+    b: u64,
+) -> Result {
+    const { assert!(A < 6 && B < 6) };
+    // SAFETY: Both numbers are in range, and the kernel checks the address.
+    let is_written =
+        unsafe { bindings::rb_shim_put_two_of_six(pointer(address).cast(), A, a, B, b) };
+    is_written.then_some(()).ok_or(EFAULT)
+}
+
 /// Whether this byte can be written just now. It keeps its value.
 #[inline]
 pub(crate) fn is_writable(address: u64) -> bool {
@@ -89,11 +115,6 @@ impl<const N: usize> Staging<N> {
     }
 
     #[inline(always)]
-    pub(crate) fn room(&self) -> usize {
-        N.wrapping_sub(self.len)
-    }
-
-    #[inline(always)]
     pub(crate) fn clear(&mut self) {
         self.len = 0;
     }
@@ -113,7 +134,7 @@ impl<const N: usize> Staging<N> {
     /// Appends the bytes, unless there is no room for them.
     #[inline(always)]
     pub(crate) fn push<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
-        if LEN <= self.room() {
+        if self.len <= const { N - LEN } {
             // SAFETY: `len + LEN` is at most `N`, and bytes need no alignment.
             unsafe {
                 let end = self.bytes.as_mut_ptr().cast::<u8>().add(self.len);

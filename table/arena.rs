@@ -13,8 +13,8 @@ use crate::sys::heap::{NoMemory, Vec};
 /// Slots for values of `T`. The lowest free one is taken first, as handle numbers require.
 ///
 /// The first `INLINE` slots are part of the arena, so that a small process allocates none. The rest
-/// come in shelves of a fixed size, so that growing copies no value. A free slot holds
-/// `T::default()`: a stale [`Id`] finds a wrong value, but can neither panic nor corrupt memory.
+/// come in shelves of a fixed size, so that growing copies no value. A free slot holds a valid
+/// `T` too: a stale [`Id`] finds a wrong value, but can neither panic nor corrupt memory.
 pub(crate) struct Arena<T, const INLINE: usize> {
     inline: [T; INLINE],
     /// A bit for each inline slot that is free.
@@ -63,14 +63,14 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.len == 0
     }
 
-    /// Takes a slot, which holds `T::default()`. Fails only if the caller has not made room.
-    #[inline]
+    /// Takes a slot, with the value that was left there. Fails only if the caller has not made room.
+    #[inline(always)]
     pub(crate) fn claim(&mut self) -> Result<Id<T>, NoMemory> {
         self.claim_from(false)
     }
 
     /// Like [`Self::claim`], but may leave slot 0 alone, and then needs room for two.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn claim_from(&mut self, skip_zero: bool) -> Result<Id<T>, NoMemory> {
         let index = match self.inline_free & !u64::from(skip_zero) {
             0 => self.claim_shelved().ok_or(NoMemory)?,
@@ -95,24 +95,36 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         }
     }
 
-    /// Frees the slot. One that is free already yields `T::default()`.
+    /// Frees the slot, and leaves `T::default()` there. One that is free already yields the same.
     #[inline]
     pub(crate) fn remove(&mut self, id: Id<T>) -> T {
+        if self.vacate(id) {
+            mem::take(&mut self[id])
+        } else {
+            T::default()
+        }
+    }
+
+    /// Frees the slot, and leaves its value for the next claimant to overwrite. Returns whether it
+    /// was in use.
+    #[inline(always)]
+    pub(crate) fn vacate(&mut self, id: Id<T>) -> bool {
         let (free, bit) = match Self::shelf_of(id) {
             None => (&mut self.inline_free, id.index() as usize),
             Some((number, slot)) => {
                 let Some(shelf) = self.shelves.get_mut(number) else {
-                    return T::default();
+                    return false;
                 };
                 self.first_open_shelf = self.first_open_shelf.min(number as u32);
                 (&mut shelf.free, slot)
             }
         };
-        if *free & (1 << bit) == 0 {
+        let was_in_use = *free & (1 << bit) == 0;
+        if was_in_use {
             *free |= 1 << bit;
             self.len = self.len.wrapping_sub(1);
         }
-        mem::take(&mut self[id])
+        was_in_use
     }
 
     /// The value in a slot that may be free, or may not exist.
@@ -197,7 +209,7 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
 
     #[inline(always)]
     fn shortage(&self, count: usize) -> Option<Shortage> {
-        if self.len() + count <= self.capacity as usize {
+        if count <= self.capacity.wrapping_sub(self.len) as usize {
             return None;
         }
         let shelves = match self.shelves.capacity() {

@@ -2,10 +2,7 @@
 
 //! Any number of FIFO queues in one arena.
 
-use core::{
-    iter,
-    ops::{Index, IndexMut},
-};
+use core::ops::{Index, IndexMut};
 
 use super::{Arena, Grow, Id};
 use crate::sys::heap::NoMemory;
@@ -28,6 +25,13 @@ struct Link<T> {
     previous: Id<Link<T>>,
     next: Id<Link<T>>,
     value: T,
+}
+
+impl<T> Queue<T> {
+    /// One of the queues that were made before anything else, counted from 0.
+    pub(crate) const fn nth(number: u32) -> Self {
+        Self(Id::at(number))
+    }
 }
 
 impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
@@ -68,20 +72,16 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         self.destroy(queue.0.cast());
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn front(&self, queue: Queue<T>) -> Option<Id<T>> {
         self.behind(queue, queue.0.cast())
     }
 
     /// The entry that follows `entry`, which must be in `queue`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn behind(&self, queue: Queue<T>, entry: Id<T>) -> Option<Id<T>> {
         let next = self.links[entry.cast()].next;
         (next != queue.0).then_some(next.cast())
-    }
-
-    pub(crate) fn iter(&self, queue: Queue<T>) -> impl Iterator<Item = Id<T>> + '_ {
-        iter::successors(self.front(queue), move |&entry| self.behind(queue, entry))
     }
 
     /// The value of an entry that may have been destroyed, if it is in some queue.

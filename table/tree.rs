@@ -4,7 +4,10 @@
 //!
 //! The kernel's `RBTree` allocates for each entry, and gives entries no names.
 
-use core::ops::{Index, IndexMut};
+use core::{
+    cmp::Ordering,
+    ops::{Index, IndexMut},
+};
 
 use super::{Arena, Grow, Id};
 use crate::sys::heap::NoMemory;
@@ -25,7 +28,7 @@ struct Entry<K, V> {
     value: V,
     parent: Option<Id<V>>,
     children: [Option<Id<V>>; 2],
-    /// Of the subtree that it heads.
+    /// Of the subtree that it heads. 0 if it is not listed.
     height: u8,
 }
 
@@ -43,10 +46,10 @@ where
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.root.is_none()
+        self.entries.is_empty()
     }
 
-    /// Adds `V::default()`. Fails only if the caller has not made room.
+    /// See [`Arena::claim`].
     #[inline]
     pub(crate) fn claim(&mut self, key: K) -> Result<Id<V>, NoMemory> {
         self.claim_from(false, key)
@@ -61,16 +64,33 @@ where
         Ok(id)
     }
 
-    #[inline]
+    /// An entry that no search finds until it is given a key with [`Self::rekey`].
+    #[inline(always)]
+    pub(crate) fn claim_unlisted(&mut self) -> Result<Id<V>, NoMemory> {
+        Ok(self.entries.claim()?.cast())
+    }
+
     pub(crate) fn remove(&mut self, id: Id<V>) -> V {
-        self.detach(id);
+        self.unlist(id);
         self.entries.remove(id.cast()).value
     }
 
+    /// See [`Arena::vacate`].
+    #[inline(always)]
+    pub(crate) fn vacate(&mut self, id: Id<V>) {
+        self.unlist(id);
+        self.entries.vacate(id.cast());
+    }
+
+    #[inline]
     pub(crate) fn rekey(&mut self, id: Id<V>, key: K) {
-        self.detach(id);
-        self.entry_mut(id).key = key;
-        self.attach(id);
+        let entry = self.entry_mut(id);
+        entry.key = key;
+        // Alone in the tree, it is in order with any key.
+        if entry.height != 1 || entry.parent.is_some() {
+            self.unlist(id);
+            self.attach(id);
+        }
     }
 
     /// See [`Arena::get`].
@@ -89,14 +109,21 @@ where
         self.entry(id).key
     }
 
-    /// The first entry with this key.
-    #[inline]
+    /// Any entry with this key.
+    #[inline(always)]
     pub(crate) fn find(&self, key: K) -> Option<Id<V>> {
-        self.first_from(key).filter(|&id| self.key(id) == key)
+        let mut id = self.root?;
+        loop {
+            let entry = self.entry(id);
+            id = match key.cmp(&entry.key) {
+                Ordering::Equal => return Some(id),
+                order => entry.children[usize::from(order.is_gt())]?,
+            };
+        }
     }
 
     /// The first entry whose key is at least this.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first_from(&self, key: K) -> Option<Id<V>> {
         let (mut found, mut at) = (None, self.root);
         while let Some(id) = at {
@@ -202,7 +229,13 @@ where
         self.repair_from(Some(parent));
     }
 
-    #[inline]
+    #[inline(always)]
+    fn unlist(&mut self, id: Id<V>) {
+        if self.entry(id).height != 0 {
+            self.detach(id);
+        }
+    }
+
     fn detach(&mut self, id: Id<V>) {
         let entry = self.entry(id);
         match (entry.parent, entry.children) {
@@ -213,6 +246,7 @@ where
                 self.repair_from(parent);
             }
         }
+        self.entry_mut(id).height = 0;
     }
 
     /// Gives the place of `id` to the entry that follows it.

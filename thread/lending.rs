@@ -10,7 +10,7 @@ use kernel::task::Task;
 
 use super::{key, Current, IncomingId, Thread, ThreadId};
 use crate::{
-    buffer::{BufferId, Kind},
+    buffer::Buffer,
     priority::{Priority, Rlimits},
     process::{Locked, Process},
     sys::{task, trace},
@@ -35,12 +35,29 @@ pub(crate) fn priority_of(task: &Task) -> Priority {
 }
 
 impl Thread {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn priority(&self) -> Priority {
         match &self.task {
             Some(task) if !self.loan.is_unsettled => priority_of(task),
             _ => self.loan.chosen,
         }
+    }
+
+    /// Chooses the priority at which it is to handle a call, and returns the one that it had.
+    #[inline(always)]
+    pub(crate) fn borrow_priority(&mut self, call: &mut Buffer) -> Priority {
+        let before = self.priority();
+        if call.priority != before {
+            self.choose_within_limits(call.priority);
+        }
+        call.has_lent_priority = true;
+        before
+    }
+
+    /// Whether [`Locked::settle_priority`] has anything to do.
+    #[inline(always)]
+    pub(crate) fn is_unsettled(&self) -> bool {
+        self.loan.is_unsettled
     }
 
     /// The thread has had this priority before, so its limits do not apply.
@@ -52,13 +69,11 @@ impl Thread {
     }
 
     /// Whoever else has come by the fd gets no more than their own limits allow.
-    #[inline]
+    #[cold]
     pub(super) fn return_to_default(&mut self, process: &Process) {
         let default = process.default_priority;
-        if self.priority() == default {
-            return;
-        }
         match &self.task {
+            _ if self.priority() == default => {}
             Some(task) if task::are_in_one_group(task, &process.task) => {
                 self.choose(default, default)
             }
@@ -94,34 +109,9 @@ impl Thread {
 }
 
 impl Locked<'_> {
-    /// Chooses the priority at which `thread` is to handle a call.
-    #[inline]
-    pub(crate) fn lend_priority(&mut self, thread: ThreadId, buffer: BufferId) {
-        let (default, state) = (self.process.default_priority, &mut **self);
-        let (thread, buffer) = (&mut state.threads[thread], &mut state.buffers[buffer]);
-        let Some(node) = buffer.node else {
-            return;
-        };
-        let inherited = buffer.header.priority.inheritable();
-        let start = inherited
-            .filter(|_| buffer.header.kind == Kind::Call)
-            .unwrap_or(default);
-        let (before, desired) = (
-            thread.priority(),
-            start.for_call_to(state.nodes[node].flags),
-        );
-        if desired != before {
-            thread.choose_within_limits(desired);
-        }
-        buffer.has_lent_priority = true;
-        if let Some(call) = buffer.call {
-            state.incoming[call].restore = before;
-        }
-    }
-
     /// Has the scheduler follow the latest choice. That drops the lock, so this returns the thread
     /// if it is still there.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle_priority(&mut self, thread: ThreadId) -> Option<ThreadId> {
         if self.threads[thread].loan.is_unsettled {
             return self.settle(thread);

@@ -90,10 +90,15 @@ impl Looper {
 }
 
 impl Pool {
+    #[inline]
+    pub(crate) fn may_grow(&self) -> bool {
+        self.started < self.max && !self.requested
+    }
+
     /// With no thread idle: whether to ask for one, which then counts as done.
     #[inline]
     pub(crate) fn request(&mut self) -> bool {
-        let asks = !self.requested && self.started < self.max;
+        let asks = self.may_grow();
         self.requested |= asks;
         asks
     }

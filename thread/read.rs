@@ -4,130 +4,166 @@
 
 use kernel::prelude::*;
 
-use super::{wait::Woken, Current, Party, Returns};
+use super::{inbox::Place, wait::Woken, Completion, Current, Party, Returns};
 use crate::{
+    buffer::BufferId,
     defs::{br, Fields},
     node::NodeId,
     notice::{Event, Message, NoticeId},
     transaction::Handover,
-    work::{Work, WorkId},
+    work::{Work, WorkId, FOR_ANY_THREAD, IDLE_THREADS},
 };
 
 /// Whether a read goes on after a piece of work.
-enum Then {
+#[derive(PartialEq)]
+pub(crate) enum Then {
     GoOn,
     Stop,
-    /// Stop, and finish giving the thread this message once it has been told of it.
-    HandOver(Handover),
+}
+
+/// What a thread is to read next.
+enum Next {
+    HeldCompletion,
+    Completion(Completion),
+    Message(BufferId),
+    Entry(WorkId),
 }
 
 impl Current<'_> {
-    /// Waits for work, fills the buffer, and ends the ioctl.
+    /// Waits for work, and stages it in `returns`. May drop the lock.
     #[inline(always)]
-    pub(crate) fn read(mut self, returns: &mut Returns, may_block: bool) -> Result {
+    pub(crate) fn read(
+        &mut self,
+        returns: &mut Returns,
+        may_block: bool,
+        handover: &mut Handover,
+    ) -> Result {
         returns.begin();
-        let filled = self.fill(returns, may_block);
-        if self.works.front(self.todo).is_some() {
+        let filled = self.fill(returns, may_block, handover);
+        if self.works.front(FOR_ANY_THREAD).is_some() {
             self.wake_any();
         }
-        let process = self.process;
-        self.leave();
-
-        let handover = filled?;
-        let copied = returns.flush();
-        if let Some(handover) = handover {
-            handover.finish(process, copied.is_ok());
-        }
-        copied
+        filled
     }
 
     #[inline(always)]
-    fn fill(&mut self, returns: &mut Returns, may_block: bool) -> Result<Option<Handover>> {
-        let handover = 'read: loop {
-            let woken = self.wait(may_block && (returns.has_room() || !self.holds_completion()))?;
-            if self.holds_completion() {
-                if !returns.has_room() {
-                    break None;
-                }
-                self.thread().holds_completion = false;
-                returns.code(br::TRANSACTION_COMPLETE, &mut self.counters);
-            }
+    fn fill(&mut self, returns: &mut Returns, may_block: bool, handover: &mut Handover) -> Result {
+        'read: loop {
+            let woken = self.wait(may_block, returns.has_room())?;
             if woken == Woken::Finished {
                 self.finish(returns);
-                return Ok(None);
+                return Ok(());
             }
-            while let Some(work) = self.next_work(woken) {
-                if !returns.has_room() {
-                    break 'read None;
-                }
+            while let Some(next) = self.next_work(woken) {
                 if returns.is_backed_up() {
+                    if !returns.has_room() {
+                        break 'read;
+                    }
                     self.unlocked(|| returns.flush())?;
-                    continue;
-                }
-                let then = self.report(work, returns);
-                self.calm_down();
-                match then {
-                    Then::GoOn => {}
-                    Then::Stop => break 'read None,
-                    Then::HandOver(handover) => break 'read Some(handover),
+                } else if self.report(next, returns, handover) == Then::Stop {
+                    break 'read;
                 }
             }
-            self.calm_down();
             if !returns.is_blank() || self.thread().must_return {
-                break None;
+                break;
             }
-        };
-        self.grow_pool(returns);
-        Ok(handover)
-    }
-
-    #[inline(always)]
-    fn holds_completion(&self) -> bool {
-        self.threads[self.me].holds_completion
-    }
-
-    #[inline(always)]
-    fn next_work(&self, woken: Woken) -> Option<WorkId> {
-        let own = self.works.front(self.threads[self.me].todo);
-        own.or_else(|| self.works.front(self.todo).filter(|_| woken == Woken::Any))
-    }
-
-    #[inline(always)]
-    fn calm_down(&mut self) {
-        if self.works.front(self.threads[self.me].todo).is_none() {
-            self.thread().is_urged = false;
         }
+        self.grow_pool(returns);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn next_work(&mut self, woken: Woken) -> Option<Next> {
+        let (me, state) = (self.me, &mut ***self);
+        let (thread, works) = (&mut state.threads[me], &state.works);
+        let inbox = &mut thread.inbox;
+        if thread.holds_completion {
+            return Some(Next::HeldCompletion);
+        } else if let Some(completion) = inbox.completion {
+            return Some(Next::Completion(completion));
+        } else if let Some(message) = inbox.message {
+            return Some(Next::Message(message));
+        } else if let Some(entry) = inbox.first_of_rest(works) {
+            return Some(Next::Entry(entry));
+        }
+        inbox.calm_down(works);
+        works
+            .front(FOR_ANY_THREAD)
+            .filter(|_| woken == Woken::Any)
+            .map(Next::Entry)
     }
 
     /// Takes work out of its queue. May drop the lock.
     #[inline(always)]
-    fn report(&mut self, work: WorkId, returns: &mut Returns) -> Then {
-        match self.works[work] {
-            Work::Message(buffer) => {
-                return match self.deliver(buffer, returns) {
-                    Ok(handover) => Then::HandOver(handover),
-                    Err(was_reply) if was_reply => Then::Stop,
-                    Err(_) => Then::GoOn,
-                };
+    fn report(&mut self, next: Next, returns: &mut Returns, handover: &mut Handover) -> Then {
+        let message = match next {
+            Next::HeldCompletion => return self.report_held_completion(returns),
+            Next::Completion(completion) => {
+                return self.report_completion(Place::First, completion, returns);
             }
-            Work::Completion(code) => {
-                self.remove_completion(work);
-                let is_unwanted = code == br::ONEWAY_SPAM_SUSPECT && !self.wants_spam_warnings;
-                let code = if is_unwanted {
-                    br::TRANSACTION_COMPLETE
-                } else {
-                    code
-                };
-                returns.code(code, &mut self.counters);
+            Next::Message(message) => {
+                self.thread().inbox.message = None;
+                message
             }
-            other => return self.report_rare(work, other, returns),
+            Next::Entry(entry) => match self.take_message(entry) {
+                Some(message) => message,
+                None => return self.report_entry(entry, returns),
+            },
+        };
+        self.calm_down();
+        self.deliver(message, returns, handover)
+    }
+
+    /// For work that ends the read. Otherwise [`Self::next_work`] sees to it.
+    #[inline(always)]
+    fn calm_down(&mut self) {
+        let (me, state) = (self.me, &mut ***self);
+        state.threads[me].inbox.calm_down(&state.works);
+    }
+
+    #[inline(always)]
+    fn report_held_completion(&mut self, returns: &mut Returns) -> Then {
+        self.thread().holds_completion = false;
+        returns.code(br::TRANSACTION_COMPLETE, &mut self.counters);
+        Then::GoOn
+    }
+
+    #[inline(always)]
+    fn report_completion(
+        &mut self,
+        place: Place,
+        completion: Completion,
+        returns: &mut Returns,
+    ) -> Then {
+        self.withdraw_completion(place);
+        if completion == Completion::Accepted {
+            returns.code(br::TRANSACTION_COMPLETE, &mut self.counters);
+        } else {
+            self.report_rare_completion(completion, returns);
         }
         Then::GoOn
     }
 
+    #[cold]
+    fn report_rare_completion(&mut self, mut completion: Completion, returns: &mut Returns) {
+        match completion {
+            Completion::FailedReply => self.thread().has_error = false,
+            Completion::SpamSuspect if !self.wants_spam_warnings => {
+                completion = Completion::Accepted
+            }
+            _ => {}
+        }
+        returns.code(completion.code(), &mut self.counters);
+    }
+
     #[inline(never)]
-    fn report_rare(&mut self, entry: WorkId, work: Work, returns: &mut Returns) -> Then {
+    fn report_entry(&mut self, entry: WorkId, returns: &mut Returns) -> Then {
+        let work = self.works[entry];
+        if let Work::Completion(completion) = work {
+            return self.report_completion(Place::Entry(entry), completion, returns);
+        }
         self.works.dequeue(entry);
+        self.calm_down();
         match work {
             Work::Failure(code) => {
                 self.works.destroy(entry);
@@ -144,7 +180,11 @@ impl Current<'_> {
             }
             Work::Node(node) => self.report_node(node, returns),
             Work::Notice(notice) => return self.report_notice(notice, returns),
-            Work::Message(_) | Work::Completion(_) | Work::Idle(_) | Work::Nothing => {}
+            Work::Message(_)
+            | Work::Oneway(_)
+            | Work::Completion(_)
+            | Work::Idle(_)
+            | Work::Nothing => {}
         }
         Then::GoOn
     }
@@ -187,9 +227,10 @@ impl Current<'_> {
     /// Has a looper start another, if it was the last that was idle.
     #[inline(always)]
     fn grow_pool(&mut self, returns: &mut Returns) {
-        if self.thread().looper.is_looper()
-            && self.works.front(self.idle).is_none()
+        if self.pool.may_grow()
+            && self.works.front(IDLE_THREADS).is_none()
             && returns.has_noop()
+            && self.thread().looper.is_looper()
             && self.pool.request()
         {
             returns.ask_for_looper(&mut self.counters);
@@ -199,6 +240,9 @@ impl Current<'_> {
     /// Lets an idle thread go.
     #[cold]
     fn finish(&mut self, returns: &mut Returns) {
+        if self.thread().holds_completion {
+            self.report_held_completion(returns);
+        }
         if !returns.has_room() {
             return;
         }

@@ -13,12 +13,16 @@ use crate::{
     },
 };
 
+const STAGED: usize = 256;
+
 pub(crate) struct Returns {
     address: u64,
     size: u64,
     /// All before this is in the user's buffer.
     pub(crate) consumed: u64,
-    staged: Staging<256>,
+    staged: Staging<STAGED>,
+    /// How much can be staged before a flush: no more than fits here, and in the user's buffer.
+    room: usize,
     noop: Noop,
 }
 
@@ -39,6 +43,7 @@ impl Returns {
             size,
             consumed,
             staged: Staging::new(),
+            room: room(size, consumed),
             noop: Noop::Absent,
         }
     }
@@ -59,8 +64,8 @@ impl Returns {
 
     #[inline(always)]
     fn len(&self) -> u64 {
-        self.consumed
-            .saturating_add(self.staged.bytes().len() as u64)
+        // Nothing is staged beyond `size`.
+        self.consumed.wrapping_add(self.staged.bytes().len() as u64)
     }
 
     /// Whether the buffer holds nothing but a first word, which is no reason to return.
@@ -72,13 +77,13 @@ impl Returns {
     /// Whether the user's buffer has room for any one piece of work.
     #[inline(always)]
     pub(super) fn has_room(&self) -> bool {
-        self.size.saturating_sub(self.len()) >= Delivery::LONGEST as u64
+        !self.is_backed_up() || self.size.saturating_sub(self.len()) >= Delivery::LONGEST as u64
     }
 
-    /// Whether [`Self::flush`] must come before more work.
+    /// Whether more work needs [`Self::flush`] first, if there is room for it at all.
     #[inline(always)]
     pub(super) fn is_backed_up(&self) -> bool {
-        self.staged.room() < Delivery::LONGEST
+        self.staged.bytes().len().wrapping_add(Delivery::LONGEST) > self.room
     }
 
     #[inline(always)]
@@ -106,9 +111,18 @@ impl Returns {
         }
     }
 
-    /// May sleep.
-    #[inline(always)]
+    /// Makes room for more. May sleep.
+    #[cold]
     pub(super) fn flush(&mut self) -> Result {
+        self.copy_out()?;
+        self.room = room(self.size, self.consumed);
+        self.staged.clear();
+        Ok(())
+    }
+
+    /// Ends the read. May sleep.
+    #[inline(always)]
+    pub(crate) fn copy_out(&mut self) -> Result {
         if self.noop == Noop::Outdated {
             user::write(self.address, &br::SPAWN_LOOPER.to_ne_bytes())?;
         }
@@ -117,9 +131,13 @@ impl Returns {
             self.staged.bytes(),
         )?;
         self.consumed = self.len();
-        self.staged.clear();
         Ok(())
     }
+}
+
+#[inline(always)]
+fn room(size: u64, consumed: u64) -> usize {
+    size.saturating_sub(consumed).min(STAGED as u64) as usize
 }
 
 #[inline(always)]

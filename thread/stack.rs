@@ -6,11 +6,11 @@
 //! receiver's. On a thread's stack the two kinds alternate: a thread that waits can only be called
 //! back, and one that handles a call can only answer it or make another.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{mem, sync::atomic::Ordering::Relaxed};
 
 use kernel::sync::Arc;
 
-use super::{Current, ThreadId};
+use super::{Current, Thread, ThreadId};
 use crate::{
     buffer::{BufferId, Header},
     defs::{br, ExtendedError, Pid},
@@ -19,8 +19,8 @@ use crate::{
     priority::Priority,
     process::{Locked, Process, State},
     sys::wait,
-    table::Id,
-    work::{Work, WorkId},
+    table::{Arena, Id},
+    work::{Work, WorkId, Works},
 };
 
 pub(crate) type OutgoingId = Id<Outgoing>;
@@ -80,12 +80,24 @@ impl Holding {
     }
 }
 
-/// Where the record of a call is, or was.
+/// Where in its caller's process the record of a call is, or was.
+#[derive(Clone, Copy)]
+pub(crate) struct CallId {
+    pub(crate) frame: OutgoingId,
+    pub(crate) id: u32,
+}
+
 #[derive(Clone)]
 pub(crate) struct CallLink {
     pub(crate) process: Arc<Process>,
-    pub(crate) frame: OutgoingId,
-    pub(crate) id: u32,
+    pub(crate) call: CallId,
+}
+
+/// A thread that waits for a call.
+#[derive(Clone, Copy)]
+pub(crate) struct Waiter {
+    pub(crate) call: CallId,
+    pub(crate) tid: Pid,
 }
 
 /// The duty to end a call. Each accepted call has one, and dropping it fails the call.
@@ -107,7 +119,8 @@ impl Caller {
     /// For whoever has ended the call with [`Locked::answer_call`].
     #[inline]
     pub(crate) fn discharge(mut self) {
-        self.0 = None;
+        drop(self.0.take());
+        mem::forget(self);
     }
 
     /// The caller reads `code`. If it has exited, the call that it was handling fails in turn.
@@ -115,13 +128,13 @@ impl Caller {
     pub(crate) fn fail(&mut self, code: u32, mut detail: Option<ExtendedError>) {
         while let Some(link) = self.0.take() {
             let mut process = link.process.lock();
-            if let Some(thread) = process.waiting_thread(&link) {
+            if let Some(thread) = process.waiting_thread(link.call) {
                 let error = &mut process.threads[thread].extended_error;
                 *error = detail.filter(|_| error.code == br::OK).unwrap_or(*error);
-                process.answer_call(link.frame, thread, Work::Failure(code));
+                process.answer_call(link.call.frame, thread, Work::Failure(code));
                 return;
             }
-            let below = process.remove_orphan(link.frame);
+            let below = process.remove_orphan(link.call.frame);
             process.unlock_and_bury();
             if let Some(mut call) = below {
                 link.process.report_abandoned(&call, Cause::Died);
@@ -144,7 +157,7 @@ impl Drop for Caller {
 impl CallLink {
     /// Whether the caller is still there. Takes its lock only if one of its callers is not.
     pub(crate) fn is_awaited(&self) -> bool {
-        !self.may_be_orphan() || self.process.lock().waiting_thread(self).is_some()
+        !self.may_be_orphan() || self.process.lock().waiting_thread(self.call).is_some()
     }
 
     #[inline]
@@ -153,18 +166,20 @@ impl CallLink {
     }
 
     /// Follows the chain of calls back from this one, to the first that a thread of `process` is
-    /// waiting for. Also returns that thread's tid.
-    pub(crate) fn find_waiter_in(mut self, process: &Arc<Process>) -> Option<(Self, Pid)> {
+    /// waiting for.
+    pub(crate) fn find_waiter_in(mut self, process: &Arc<Process>) -> Option<Waiter> {
         loop {
             let caller = self.process.lock();
             let call = caller
                 .outgoing
-                .get(self.frame)
-                .filter(|call| call.header.id == self.id)?;
+                .get(self.call.frame)
+                .filter(|call| call.header.id == self.call.id)?;
             if call.thread.is_some() && Arc::ptr_eq(&self.process, process) {
                 let tid = call.header.from.tid;
-                drop(caller);
-                return Some((self, tid));
+                return Some(Waiter {
+                    call: self.call,
+                    tid,
+                });
             }
             let earlier = caller.incoming[call.below?].caller.link()?.clone();
             drop(caller);
@@ -175,37 +190,52 @@ impl CallLink {
 }
 
 impl State {
-    #[inline]
-    pub(crate) fn waiting_thread(&self, link: &CallLink) -> Option<ThreadId> {
-        let call = &self.outgoing[link.frame];
-        call.thread.filter(|_| call.header.id == link.id)
+    #[inline(always)]
+    pub(crate) fn waiting_thread(&self, call: CallId) -> Option<ThreadId> {
+        let record = &self.outgoing[call.frame];
+        record.thread.filter(|_| record.header.id == call.id)
     }
 
-    /// Takes a call off its thread's stack, and returns the entry for its answer.
-    #[inline]
-    fn pop_outgoing(&mut self, frame: OutgoingId, thread: ThreadId) -> WorkId {
-        let Outgoing { below, answer, .. } = self.outgoing.remove(frame);
-        let thread = &mut self.threads[thread];
-        thread.top = below.map(Frame::Incoming);
+    /// Takes a call off its thread's stack. The last result is the entry for the answer.
+    #[inline(always)]
+    fn pop_outgoing(
+        &mut self,
+        frame: OutgoingId,
+        thread: ThreadId,
+    ) -> (&mut Thread, &mut Works, WorkId) {
+        let (call, thread) = (&mut self.outgoing[frame], &mut self.threads[thread]);
+        let answer = call.answer;
+        call.thread = None;
+        thread.top = call.below.map(Frame::Incoming);
         thread.depth = thread.depth.wrapping_sub(1);
-        answer
+        self.outgoing.vacate(frame);
+        (thread, &mut self.works, answer)
+    }
+}
+
+impl Thread {
+    #[inline(always)]
+    fn keep_spare(&mut self, works: &mut Works, entry: WorkId) {
+        if let Some(surplus) = self.spare_entry.replace(entry) {
+            works.destroy(surplus);
+        }
     }
 }
 
 impl Locked<'_> {
-    /// Ends a call for which `thread` waits. Returns the entry that holds `answer`.
-    #[inline]
-    pub(crate) fn answer_call(
-        &mut self,
-        frame: OutgoingId,
-        thread: ThreadId,
-        answer: Work,
-    ) -> WorkId {
-        let work = self.pop_outgoing(frame, thread);
-        self.works[work] = answer;
-        self.queue_for_thread(thread, work);
-        self.wake(thread, matches!(answer, Work::Message(_)));
-        work
+    /// Ends a call for which `thread` waits.
+    #[inline(always)]
+    pub(crate) fn answer_call(&mut self, frame: OutgoingId, thread: ThreadId, answer: Work) {
+        let process = self.process;
+        let (thread, works, entry) = self.pop_outgoing(frame, thread);
+        let reply = answer.message();
+        if reply.is_some_and(|reply| thread.inbox.offer(works, reply)) {
+            thread.keep_spare(works, entry);
+        } else {
+            works[entry] = answer;
+            thread.inbox.push(works, entry);
+        }
+        thread.wake(process, reply.is_some());
     }
 
     /// Fails a received call that is on no stack. Drops the lock.
@@ -251,11 +281,10 @@ impl Locked<'_> {
 
 impl Current<'_> {
     /// The call that the thread is handling, if it is in a position to make one of its own.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_may_call(&self) -> Result<Option<IncomingId>, Cause> {
         let thread = &self.threads[self.me];
-        let first = self.works.front(thread.todo);
-        if first.is_some_and(|work| matches!(self.works[work], Work::Message(_))) {
+        if thread.inbox.starts_with_message(&self.works) {
             return Err(Cause::Protocol(Misuse::CallWithUnreadMessage));
         }
         let handled = match thread.top {
@@ -269,7 +298,7 @@ impl Current<'_> {
     }
 
     /// The caller has made room for a record and an entry.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_outgoing(
         &mut self,
         header: &Header,
@@ -277,15 +306,15 @@ impl Current<'_> {
         below: Option<IncomingId>,
     ) -> Result<OutgoingId, Cause> {
         let (me, state) = (self.me, &mut ***self);
-        let frame = state.outgoing.claim()?;
+        let (frame, thread) = (state.outgoing.claim()?, &mut state.threads[me]);
+        let spare = thread.spare_entry.take();
         state.outgoing[frame] = Outgoing {
             header: *header,
             to,
             thread: Some(me),
             below,
-            answer: state.works.create(Work::Nothing)?,
+            answer: spare.map_or_else(|| state.works.create(Work::Nothing), Ok)?,
         };
-        let thread = &mut state.threads[me];
         thread.top = Some(Frame::Outgoing(frame));
         thread.depth = thread.depth.wrapping_add(1);
         Ok(frame)
@@ -293,36 +322,34 @@ impl Current<'_> {
 
     /// Takes back a call that was not accepted.
     pub(crate) fn withdraw(&mut self, frame: OutgoingId) {
-        let answer = self.locked.pop_outgoing(frame, self.me);
-        self.works.destroy(answer);
+        let (thread, works, entry) = self.locked.pop_outgoing(frame, self.me);
+        thread.keep_spare(works, entry);
     }
+}
 
-    /// The thread has read a call. It can only have got one while it was idle or waiting.
-    #[inline]
-    pub(crate) fn push_incoming(&mut self, call: IncomingId) {
-        let (me, state) = (self.me, &mut ***self);
-        let (thread, record) = (&mut state.threads[me], &mut state.incoming[call]);
-        if let Some(Frame::Outgoing(below)) = thread.top {
+impl Thread {
+    /// It has read a call. It can only have got one while it was idle or waiting.
+    #[inline(always)]
+    pub(crate) fn push_incoming(&mut self, call: IncomingId, record: &mut Incoming) {
+        if let Some(Frame::Outgoing(below)) = self.top {
             record.below = Some(below);
         }
-        record.holding = Holding::Handling(thread.tid);
-        thread.top = Some(Frame::Incoming(call));
-        thread.depth = thread.depth.wrapping_add(1);
+        record.holding = Holding::Handling(self.tid);
+        self.top = Some(Frame::Incoming(call));
+        self.depth = self.depth.wrapping_add(1);
     }
 
-    /// Takes the call that the thread is handling off its stack. It is still outstanding, and the
+    /// Takes the call that it is handling off its stack. That call is still outstanding, and the
     /// thread's earlier priority is not yet settled.
-    #[inline]
-    pub(crate) fn pop_incoming(&mut self) -> Option<IncomingId> {
-        let (me, state) = (self.me, &mut ***self);
-        let thread = &mut state.threads[me];
-        let Some(Frame::Incoming(call)) = thread.top else {
+    #[inline(always)]
+    pub(crate) fn pop_incoming(&mut self, calls: &Arena<Incoming, 1>) -> Option<IncomingId> {
+        let Some(Frame::Incoming(call)) = self.top else {
             return None;
         };
-        let Incoming { below, restore, .. } = state.incoming[call];
-        thread.top = below.map(Frame::Outgoing);
-        thread.depth = thread.depth.wrapping_sub(1);
-        thread.restore_priority(restore);
+        let Incoming { below, restore, .. } = calls[call];
+        self.top = below.map(Frame::Outgoing);
+        self.depth = self.depth.wrapping_sub(1);
+        self.restore_priority(restore);
         Some(call)
     }
 }

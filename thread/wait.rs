@@ -6,8 +6,8 @@ use kernel::{prelude::*, time::msecs_to_jiffies};
 
 use super::{Current, Thread};
 use crate::{
-    process::State,
     sys::{self, params, trace},
+    work::{WorkId, Works, FOR_ANY_THREAD, IDLE_THREADS},
 };
 
 /// Why a wait has ended.
@@ -21,16 +21,30 @@ pub(super) enum Woken {
     Finished,
 }
 
-impl State {
-    /// Whether a thread may take the process's work.
+impl Woken {
+    /// For work, by whether the thread was free for that of the process.
     #[inline(always)]
-    fn is_free(&self, thread: &Thread) -> bool {
-        thread.top.is_none() && self.works.front(thread.todo).is_none()
+    fn for_work(is_free: bool) -> Self {
+        if is_free {
+            Self::Any
+        } else {
+            Self::Own
+        }
+    }
+}
+
+impl Thread {
+    /// Whether it may take the process's work.
+    #[inline(always)]
+    fn is_free(&self, works: &Works) -> bool {
+        self.top.is_none() && self.inbox.is_empty(works)
     }
 
     #[inline(always)]
-    fn has_work_for(&self, thread: &Thread, is_free: bool) -> bool {
-        thread.is_urged || thread.must_return || (is_free && self.works.front(self.todo).is_some())
+    fn has_work(&self, works: &Works, is_free: bool) -> bool {
+        self.inbox.is_urged
+            || self.must_return
+            || (is_free && works.front(FOR_ANY_THREAD).is_some())
     }
 }
 
@@ -38,37 +52,47 @@ impl Current<'_> {
     pub(crate) fn poll(mut self) -> bool {
         self.is_polled = true;
         self.thread().looper.start_polling();
-        let thread = &self.threads[self.me];
-        thread.holds_completion || self.has_work_for(thread, self.is_free(thread))
+        let (thread, works) = (&self.threads[self.me], &self.works);
+        thread.holds_completion || thread.has_work(works, thread.is_free(works))
     }
 
-    /// May drop the lock.
+    /// `has_room` says whether the read buffer can take a held completion. May drop the lock.
     #[inline(always)]
-    pub(super) fn wait(&mut self, may_block: bool) -> Result<Woken> {
-        let thread = &self.threads[self.me];
-        let is_free = self.is_free(thread);
-        let has_todo = self.works.front(thread.todo).is_some();
-        trace::binder_wait_for_work(is_free, thread.top.is_some(), has_todo);
-        if is_free {
-            self.become_free();
+    pub(super) fn wait(&mut self, may_block: bool, has_room: bool) -> Result<Woken> {
+        let (mut thread, works) = (&self.threads[self.me], &self.works);
+        let is_free = thread.is_free(works);
+        trace::binder_wait_for_work(is_free, thread.top.is_some(), !thread.inbox.is_empty(works));
+        if is_free && !self.is_fit_to_wait(thread) {
+            self.prepare_to_wait();
+            thread = &self.threads[self.me];
         }
-
-        let woken = if is_free { Woken::Any } else { Woken::Own };
-        let ended = if self.has_work_for(&self.threads[self.me], is_free) {
-            Ok(woken)
-        } else if may_block {
+        if thread.has_work(&self.works, is_free) {
+            return Ok(Woken::for_work(is_free));
+        }
+        let holds_completion = thread.holds_completion;
+        let ended = if may_block && (has_room || !holds_completion) {
             self.sleep_until_work(is_free)
-                .map(|has_work| if has_work { woken } else { Woken::Finished })
         } else {
             Err(EAGAIN)
         };
         // A held completion is what the thread reads when there is nothing better.
-        ended.or_else(|error| self.thread().holds_completion.then_some(woken).ok_or(error))
+        ended.or_else(|error| {
+            holds_completion
+                .then_some(Woken::for_work(is_free))
+                .ok_or(error)
+        })
     }
 
-    /// May drop the lock.
     #[inline(always)]
-    fn become_free(&mut self) {
+    fn is_fit_to_wait(&self, thread: &Thread) -> bool {
+        thread.looper.is_looper()
+            && !thread.is_unsettled()
+            && thread.priority() == self.process.default_priority
+    }
+
+    /// For the work of the process. May drop the lock.
+    #[cold]
+    fn prepare_to_wait(&mut self) {
         let (me, process) = (self.me, self.process);
         let thread = self.thread();
         if !thread.looper.is_looper() {
@@ -78,47 +102,55 @@ impl Current<'_> {
         self.settle_priority(me);
     }
 
-    /// Returns false if the thread has been idle for too long. Drops the lock.
-    #[inline(always)]
-    fn sleep_until_work(&mut self, is_free: bool) -> Result<bool> {
-        let (idle, entry) = (self.idle, self.thread().idle_entry);
-        let mut idle_since = None;
-        let ended = loop {
-            let mut patience = None;
+    /// Drops the lock.
+    #[inline(never)]
+    fn sleep_until_work(&mut self, is_free: bool) -> Result<Woken> {
+        let (me, mut idle_since) = (self.me, None);
+        loop {
+            let state = &mut ***self;
+            let thread = &mut state.threads[me];
+            let (entry, mut patience) = (thread.idle_entry, None);
             if is_free {
                 let timeout_ms = params::idle_timeout_ms();
-                if timeout_ms != 0 && self.thread().looper.may_finish() {
-                    let idle_since = *idle_since.get_or_insert_with(sys::now);
-                    patience = Some(jiffies_left(timeout_ms, idle_since));
+                if timeout_ms != 0 && thread.looper.may_finish() {
+                    patience = Some(jiffies_left(timeout_ms, &mut idle_since));
                 }
                 if patience == Some(0) {
-                    break Ok(false);
+                    return self.stop_idling(entry, Ok(Woken::Finished));
                 }
                 // A thread that was woken for nothing keeps its place.
-                if !self.works.is_queued(entry) {
-                    self.works.push_front(idle, entry);
+                if !state.works.is_queued(entry) {
+                    state.works.push_front(IDLE_THREADS, entry);
                 }
             }
-            self.thread().is_sleeping = true;
+            thread.is_sleeping = true;
             self.sleep(patience);
-            self.thread().is_sleeping = false;
-            if self.has_work_for(&self.threads[self.me], is_free) {
-                break Ok(true);
+
+            let state = &mut ***self;
+            let thread = &mut state.threads[me];
+            thread.is_sleeping = false;
+            if thread.has_work(&state.works, is_free) {
+                return self.stop_idling(entry, Ok(Woken::for_work(is_free)));
             }
             if current!().signal_pending() {
-                break Err(EINTR);
+                return self.stop_idling(entry, Err(EINTR));
             }
-        };
-        if is_free && self.works.is_queued(entry) {
+        }
+    }
+
+    #[inline(always)]
+    fn stop_idling(&mut self, entry: WorkId, outcome: Result<Woken>) -> Result<Woken> {
+        if self.works.is_queued(entry) {
             self.works.dequeue(entry);
         }
-        ended
+        outcome
     }
 }
 
 #[cold]
-fn jiffies_left(timeout_ms: u32, idle_since: u64) -> usize {
-    let idle_ms = sys::now().saturating_sub(idle_since) / 1_000_000;
+fn jiffies_left(timeout_ms: u32, idle_since: &mut Option<u64>) -> usize {
+    let now = sys::now();
+    let idle_ms = now.saturating_sub(*idle_since.get_or_insert(now)) / 1_000_000;
     let left_ms = u64::from(timeout_ms).saturating_sub(idle_ms);
     msecs_to_jiffies(left_ms as u32)
 }

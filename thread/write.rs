@@ -61,7 +61,7 @@ impl Current<'_> {
         loop {
             let start = commands.consumed;
             let mut bytes = commands.batch.bytes();
-            while !self.thread().has_error {
+            while !bytes.is_empty() && !self.thread().has_error {
                 let Some(code) = Fields::<4>::from_prefix(bytes).map(|code| code.u32::<0>()) else {
                     break;
                 };
@@ -165,6 +165,7 @@ impl Current<'_> {
     }
 
     /// `BC_FREE_BUFFER`. May drop the lock.
+    #[inline(never)]
     fn free_buffer_at(&mut self, address: u64, ioctl: &Ioctl<'_>) {
         let offset = u32::try_from(address.wrapping_sub(self.mapping_address));
         let id = offset.ok().and_then(|offset| self.buffers.find(offset));
@@ -175,7 +176,7 @@ impl Current<'_> {
         // A child that inherited the device has other fds under those numbers.
         let may_close =
             self.buffers[id].has_files && task::are_in_one_group(current!(), &self.process.task);
-        self.free_buffer(id, may_close.then_some(ioctl));
+        self.release_buffer(id, may_close.then_some(ioctl));
         if may_close && ioctl.has_closed_fds() {
             // The files are released only on the way back to userspace.
             self.thread().must_return = true;

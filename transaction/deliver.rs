@@ -13,61 +13,80 @@ use kernel::{
 };
 
 use crate::{
-    buffer::{BufferId, Item, Kind, Stage},
+    buffer::{Buffer, BufferId, Item, Kind, Stage},
+    counters::Counters,
     defs::{br, Delivery, Pid},
     failure::Cause,
     process::Process,
     sys::{heap::Vec, task, trace},
-    thread::{Current, IncomingId, Returns},
+    thread::{Current, IncomingId, Returns, Then},
 };
 
 /// Fds that have numbers, but are not yet in the table. So they are installed all or none.
 type Fds = Vec<(FileDescriptorReservation, ARef<File>)>;
 
-/// A message that counts as delivered, though the thread's read buffer has yet to be written.
+/// What is left to do once the thread's read buffer has been written, or could not be.
+#[derive(Default)]
 pub(crate) struct Handover {
-    buffer: BufferId,
-    id: u32,
+    /// A message that counts as delivered already, and its id.
+    message: Option<(BufferId, u32)>,
     is_call: bool,
     fds: Fds,
 }
 
 impl Current<'_> {
-    /// If the message has to be given up, returns whether it was a reply. May drop the lock.
+    /// The message is in no queue. May drop the lock.
     #[inline(always)]
     pub(crate) fn deliver(
         &mut self,
         id: BufferId,
         returns: &mut Returns,
-    ) -> Result<Handover, bool> {
-        self.dequeue_message(id);
-        let fds = if self.buffers[id].has_files {
-            self.reserve_fds(id)
-                .map_err(|cause| self.refuse(id, cause, returns))?
-        } else {
-            Fds::new()
-        };
-        let me = self.me;
-        if !self.buffers[id].has_lent_priority {
-            self.lend_priority(me, id);
+        handover: &mut Handover,
+    ) -> Then {
+        let Buffer {
+            call, has_files, ..
+        } = *self.buffers[id];
+        if has_files {
+            if let Err(cause) = self.reserve_fds(id, &mut handover.fds) {
+                return self.refuse(id, cause, returns);
+            }
         }
-        self.settle_priority(me);
-
-        let call = self.buffers[id].call.take();
         let sender_pid = call.map_or(0, |call| self.caller_pid(call));
-        match call {
-            Some(call) => self.push_incoming(call),
-            None => self.one_less_outstanding(),
+
+        let (me, state) = (self.me, &mut ***self);
+        let (thread, buffer) = (&mut state.threads[me], &mut state.buffers[id]);
+        let must_lend = buffer.node.is_some() && !buffer.has_lent_priority;
+        let before = must_lend.then(|| thread.borrow_priority(buffer));
+        if let Some(call) = call {
+            let record = &mut state.incoming[call];
+            record.restore = before.unwrap_or(record.restore);
+            thread.push_incoming(call, record);
         }
-        self.describe(id, sender_pid, returns);
-        let buffer = &mut self.buffers[id];
-        buffer.stage = Stage::Delivered;
-        Ok(Handover {
-            buffer: id,
-            id: buffer.header.id,
-            is_call: call.is_some(),
-            fds,
-        })
+        (buffer.stage, buffer.call) = (Stage::Delivered, None);
+        (handover.message, handover.is_call) = (Some((id, buffer.header.id)), call.is_some());
+        let is_unsettled = thread.is_unsettled();
+        let node = buffer
+            .node
+            .map(|node| (state.nodes.key(node), state.nodes[node].cookie));
+        let data = state
+            .mapping_address
+            .wrapping_add(buffer.span().start as u64);
+        describe(
+            buffer,
+            node.unwrap_or_default(),
+            data,
+            sender_pid,
+            returns,
+            &mut state.counters,
+        );
+        state.buffers.publish(id);
+        if call.is_none() {
+            self.one_less_outstanding();
+        }
+        if is_unsettled {
+            self.settle_priority(me);
+        }
+        Then::Stop
     }
 
     /// In the reader's namespace, and 0 if the caller has gone. May drop the lock.
@@ -86,49 +105,14 @@ impl Current<'_> {
         pid
     }
 
-    #[inline(always)]
-    fn describe(&mut self, id: BufferId, sender_pid: Pid, returns: &mut Returns) {
-        let state = &mut ***self;
-        let buffer = &state.buffers[id];
-        let (header, layout) = (&buffer.header, &buffer.layout);
-        let data = state
-            .mapping_address
-            .wrapping_add(state.buffers.span(id).start as u64);
-        let (ptr, cookie) = buffer.node.map_or((0, 0), |node| {
-            (state.nodes.key(node), state.nodes[node].cookie)
-        });
-        let delivery = Delivery {
-            ptr,
-            cookie,
-            code: header.code,
-            flags: header.flags,
-            sender_pid,
-            sender_euid: task::visible_uid(buffer.sender_euid),
-            data_size: layout.data,
-            offsets_size: layout.offsets,
-            data,
-            offsets: data.wrapping_add(layout.offsets_at() as u64),
-        };
-        let code = match header.kind {
-            Kind::Reply => br::REPLY,
-            _ if layout.label != 0 => br::TRANSACTION_SEC_CTX,
-            _ => br::TRANSACTION,
-        };
-        trace::binder_transaction_received(header.id);
-        returns.code(code, &mut state.counters);
-        returns.argument(delivery.encode().0);
-        if layout.label != 0 {
-            returns.argument(data.wrapping_add(layout.label_at() as u64).to_ne_bytes());
-        }
-    }
-
     /// Gives each file a number, and writes that into the message. Drops the lock.
     #[inline(never)]
-    fn reserve_fds(&mut self, id: BufferId) -> Result<Fds, Cause> {
-        let (pages, start) = (&self.process.pages, self.buffers.span(id).start);
+    fn reserve_fds(&mut self, id: BufferId, reserved: &mut Fds) -> Result<(), Cause> {
+        let pages = &self.process.pages;
         let buffer = &mut self.buffers[id];
-        let (transaction, mut items) = (buffer.header.id, mem::take(&mut buffer.items));
-        let fds = self.unlocked(|| {
+        let (transaction, start) = (buffer.header.id, buffer.span().start);
+        let mut items = mem::take(&mut buffer.items);
+        let result = self.unlocked(|| {
             let (pages, mut fds) = (pages.access(), Fds::new());
             let mut must_keep_items = false;
             for item in items.iter_mut() {
@@ -151,15 +135,16 @@ impl Current<'_> {
             if !must_keep_items {
                 items = Vec::new();
             }
-            Ok(fds)
+            *reserved = fds;
+            Ok(())
         });
         self.buffers[id].items = items;
-        fds
+        result
     }
 
-    /// Returns whether the message was a reply. Drops the lock.
+    /// Drops the lock.
     #[cold]
-    fn refuse(&mut self, id: BufferId, cause: Cause, returns: &mut Returns) -> bool {
+    fn refuse(&mut self, id: BufferId, cause: Cause, returns: &mut Returns) -> Then {
         let is_reply = self.buffers[id].header.kind == Kind::Reply;
         if is_reply {
             returns.code(br::FAILED_REPLY, &mut self.counters);
@@ -170,7 +155,47 @@ impl Current<'_> {
             None => self.report_undelivered(id, cause),
         }
         self.discard(id, cause);
-        is_reply
+        if is_reply {
+            Then::Stop
+        } else {
+            Then::GoOn
+        }
+    }
+}
+
+#[inline(always)]
+fn describe(
+    buffer: &Buffer,
+    (ptr, cookie): (u64, u64),
+    data: u64,
+    sender_pid: Pid,
+    returns: &mut Returns,
+    counters: &mut Counters,
+) {
+    let sender_euid = task::visible_uid(buffer.sender_euid);
+    let Buffer { header, layout, .. } = buffer;
+    trace::binder_transaction_received(header.id);
+    let code = match header.kind {
+        Kind::Reply => br::REPLY,
+        _ if layout.label != 0 => br::TRANSACTION_SEC_CTX,
+        _ => br::TRANSACTION,
+    };
+    returns.code(code, counters);
+    let delivery = Delivery {
+        ptr,
+        cookie,
+        code: header.code,
+        flags: header.flags,
+        sender_pid,
+        sender_euid,
+        data_size: layout.data,
+        offsets_size: layout.offsets,
+        data,
+        offsets: data.wrapping_add(layout.offsets_at() as u64),
+    };
+    returns.argument(delivery.encode().0);
+    if layout.label != 0 {
+        returns.argument(data.wrapping_add(layout.label_at() as u64).to_ne_bytes());
     }
 }
 
@@ -178,35 +203,41 @@ impl Handover {
     /// `was_told` says whether the read buffer has been written.
     #[inline(always)]
     pub(crate) fn finish(mut self, process: &Arc<Process>, was_told: bool) {
-        if !was_told {
-            return self.revoke(process);
+        if let (Some((buffer, id)), false) = (self.message, was_told) {
+            return revoke(process, buffer, id, self.is_call);
         }
         if !self.fds.is_empty() {
-            self.fds
-                .drain()
-                .for_each(|(reservation, file)| reservation.fd_install(file));
+            install(&mut self.fds);
         }
     }
+}
 
-    #[cold]
-    fn revoke(self, process: &Arc<Process>) {
-        let Ok(mut current) = Current::enter(process) else {
-            return;
-        };
-        if let Some(call) = self.is_call.then(|| current.pop_incoming()).flatten() {
-            current.one_less_outstanding();
-            current.abandon_call(call, Cause::ReceiverBuffer);
-            let me = current.me;
-            current.settle_priority(me);
+fn install(fds: &mut Fds) {
+    fds.drain()
+        .for_each(|(reservation, file)| reservation.fd_install(file));
+}
+
+#[cold]
+fn revoke(process: &Arc<Process>, id: BufferId, transaction: u32, is_call: bool) {
+    let Ok(mut current) = Current::enter(process) else {
+        return;
+    };
+    let (me, state) = (current.me, &mut **current);
+    if let Some(call) = is_call
+        .then(|| state.threads[me].pop_incoming(&state.incoming))
+        .flatten()
+    {
+        current.one_less_outstanding();
+        current.abandon_call(call, Cause::ReceiverBuffer);
+        current.settle_priority(me);
+    }
+    // Another thread may have guessed the buffer's address, and freed it.
+    let buffer = &mut current.buffers[id];
+    if buffer.header.id == transaction && buffer.stage == Stage::Delivered {
+        buffer.stage = Stage::Owned;
+        if !is_call {
+            current.report_undelivered(id, Cause::ReceiverBuffer);
         }
-        // Another thread may have guessed the buffer's address, and freed it.
-        let buffer = &mut current.buffers[self.buffer];
-        if buffer.header.id == self.id && buffer.stage == Stage::Delivered {
-            buffer.stage = Stage::Owned;
-            if !self.is_call {
-                current.report_undelivered(self.buffer, Cause::ReceiverBuffer);
-            }
-            current.free_buffer(self.buffer, None);
-        }
+        current.free_buffer(id);
     }
 }

@@ -2,61 +2,116 @@
 
 //! A message that is being written into its receiver.
 
-use core::{mem, ops::Range};
+use core::ops::Range;
 
-use kernel::{sync::Arc, task::Kuid};
+use kernel::{security::SecurityCtx, sync::Arc, task::Kuid};
 
-use super::{translate::Translator, Sending};
+use super::Sending;
 use crate::{
     allocator::Pool,
-    buffer::{Buffer, BufferId, Header, Item, Kind, Stage},
-    defs::{Request, Strength},
-    failure::{Cause, Failure},
+    buffer::{BufferId, Kind},
+    defs::Strength,
+    failure::Cause,
     node::{Holder, NodeAddress, NodeId},
-    payload::{self, Flaw, Layout},
+    payload::{Flaw, Layout},
+    priority::Priority,
     process::{Locked, Process},
-    sys::{
-        heap::{NoMemory, Vec},
-        params, trace,
-    },
-    thread::CallLink,
-    work::WorkId,
+    sys::{heap::NoMemory, pages::Access, params, security, trace},
+    thread::{CallId, Place},
 };
 
 /// What in the receiver a message is for.
 #[derive(Clone, Copy)]
 pub(super) enum Target<'a> {
     Node(&'a NodeAddress),
-    Caller {
-        link: &'a CallLink,
-        accepts_fds: bool,
-    },
+    Caller { call: CallId, accepts_fds: bool },
 }
 
-/// A buffer that its sender owns. If it is dropped before it is sent, it is freed, and gives back
-/// the references and files that it has gathered. That takes the receiver's lock.
+/// A buffer that its sender owns. If it is dropped instead of sent, it is freed, and gives back the
+/// references and files that it has gathered. That takes the receiver's lock.
 pub(super) struct Draft<'a> {
     pub(super) receiver: &'a Arc<Process>,
     pub(super) buffer: BufferId,
-    span: Range<usize>,
-    address: u64,
-    layout: Layout,
-    items: Vec<Item>,
-    pub(super) has_files: bool,
+    /// The node that is called.
+    pub(super) node: Option<NodeId>,
     /// The sender is to be told that it floods the receiver.
     pub(super) is_spam: bool,
-    is_sent: bool,
 }
 
-impl<'a> Draft<'a> {
+/// Where the parts of a draft go.
+pub(super) struct Site {
+    /// In the receiver's pages.
+    pub(super) span: Range<usize>,
+    /// As the receiver sees it.
+    pub(super) address: u64,
+    pub(super) layout: Layout,
+}
+
+impl Target<'_> {
+    pub(super) fn accepts_fds(self) -> bool {
+        match self {
+            Self::Node(node) => node.flags.accepts_fds(),
+            Self::Caller { accepts_fds, .. } => accepts_fds,
+        }
+    }
+}
+
+impl Sending<'_> {
+    /// Makes a buffer in the receiver, and fills it. This is the one copy of the payload.
     #[inline(always)]
-    pub(super) fn new(
-        receiver: &'a Arc<Process>,
+    pub(super) fn write<'r>(
+        &mut self,
+        receiver: &'r Arc<Process>,
         target: Target<'_>,
-        header: &Header,
-        request: &Request,
+        completion: Place,
+    ) -> Result<Draft<'r>, Cause> {
+        let label = match target {
+            Target::Node(node) if node.flags.wants_security_context() => self.label()?,
+            _ => None,
+        };
+        let label_size = label.as_ref().map_or(0, |label| text_of(label).len() + 1);
+        self.trace();
+
+        let (draft, site) = self.allocate(receiver, target, label_size)?;
+        let (
+            pages,
+            Site {
+                span,
+                address,
+                layout,
+            },
+        ) = (receiver.pages.access(), site);
+        pages.populate(span.clone())?;
+        if let Some(label) = label {
+            write_label(&pages, span.start + layout.label_at(), label);
+        }
+        if layout.offsets | layout.buffers != 0 {
+            let (buffer, accepts_fds) = (draft.buffer, target.accepts_fds());
+            let site = Site {
+                span,
+                address,
+                layout,
+            };
+            self.translate(receiver, buffer, &pages, site, accepts_fds, completion)?;
+        } else if !pages.copy_from_user(
+            self.request.data,
+            span.start..span.start + layout.data as usize,
+        ) {
+            return Err(Flaw::UnreadableData.into());
+        }
+        Ok(draft)
+    }
+
+    #[inline(always)]
+    fn allocate<'r>(
+        &self,
+        receiver: &'r Arc<Process>,
+        target: Target<'_>,
         label_size: usize,
-    ) -> Result<Self, Cause> {
+    ) -> Result<(Draft<'r>, Site), Cause> {
+        let Self {
+            header, request, ..
+        } = self;
         let sender_euid = Kuid::current_euid().into_raw().val;
         let mut locked = receiver.lock();
         while locked.make_room_for_buffer()? {}
@@ -70,98 +125,89 @@ impl<'a> Draft<'a> {
         };
 
         let state = &mut *locked;
-        state.clock.witness(header.sent_at);
-        let id = state
+        let counts = node.map(|node| &mut state.nodes[node].counts);
+        let (id, buffer) = state
             .buffers
             .allocate(size, header.from.pid, pool)
             .map_err(Cause::NoSpace)?;
-        if let Some(node) = node {
-            state.nodes[node]
-                .counts
-                .take(Holder::Buffer(Strength::Strong));
+        if let Some(counts) = counts {
+            counts.take(Holder::Buffer(Strength::Strong));
         }
-        let layout = Layout::new(request, label_size);
-        let buffer = &mut state.buffers[id];
-        (buffer.header, buffer.layout) = (*header, layout);
-        (buffer.node, buffer.sender_euid) = (node, sender_euid);
+        let (layout, span) = (Layout::new(request, label_size), buffer.span());
+        buffer.reset(header, layout, node, sender_euid);
+        if let Target::Node(node) = target {
+            buffer.priority = self.priority_for(receiver, node);
+        }
         buffer.trace(trace::binder_transaction_alloc_buf);
-        let span = state.buffers.span(id);
-        Ok(Self {
-            receiver,
-            buffer: id,
-            address: state.mapping_address.wrapping_add(span.start as u64),
-            span,
-            layout,
-            items: Vec::new(),
-            has_files: false,
-            is_spam: header.kind == Kind::Oneway && state.buffers.catches_spam(id),
-            is_sent: false,
-        })
+        state.clock.witness(header.sent_at);
+        let address = state.mapping_address.wrapping_add(span.start as u64);
+        let is_spam = header.kind == Kind::Oneway && state.buffers.catches_spam(id);
+        Ok((
+            Draft {
+                receiver,
+                buffer: id,
+                node,
+                is_spam,
+            },
+            Site {
+                span,
+                address,
+                layout,
+            },
+        ))
     }
 
-    /// The one copy of the payload.
     #[inline(always)]
-    pub(super) fn fill(
-        &mut self,
-        sending: &Sending<'_>,
-        label: Option<&[u8]>,
-        accepts_fds: bool,
-        completion: WorkId,
-    ) -> Result<(), Failure> {
-        let pages = self.receiver.pages.access();
-        pages.populate(self.span.clone()).map_err(Cause::from)?;
-        if let Some(label) = label {
-            let at = self.span.start + self.layout.label_at();
-            pages.write(at, label);
-            pages.write(at + label.len(), &[0]);
-        }
-        let mut translator = Translator {
-            sending,
-            receiver: self.receiver,
-            pages,
-            start: self.span.start,
-            items: &mut self.items,
-            has_files: &mut self.has_files,
-            accepts_fds,
-            completion,
-        };
-        payload::copy(&mut translator, sending.request, &self.layout, self.address)
+    fn priority_for(&self, receiver: &Process, node: &NodeAddress) -> Priority {
+        let inherited = self
+            .header
+            .priority
+            .inheritable()
+            .filter(|_| self.header.kind == Kind::Call);
+        inherited
+            .unwrap_or(receiver.default_priority)
+            .for_call_to(node.flags)
     }
 
-    /// Gives the buffer to the receiver, in whose queue `work` is about to stand for it.
-    #[inline(always)]
-    pub(super) fn hand_in<'l>(
-        &mut self,
-        receiver: &'l mut Locked<'_>,
-        work: WorkId,
-    ) -> &'l mut Buffer {
-        self.is_sent = true;
-        receiver.outstanding = receiver.outstanding.wrapping_add(1);
-        let buffer = &mut receiver.buffers[self.buffer];
-        if self.items.capacity() != 0 {
-            mem::swap(&mut buffer.items, &mut self.items);
+    fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
+        let label = security::label_of(&self.sender.credentials);
+        let label = label.map_err(|error| Cause::Label(error.to_errno() as i16))?;
+        if label.is_none() {
+            self.sender
+                .context
+                .driver
+                .say_once_that_there_are_no_labels();
         }
-        (buffer.stage, buffer.has_files) = (Stage::Queued(work), self.has_files);
-        buffer
+        Ok(label)
     }
+}
 
-    #[cold]
-    fn give_up(&mut self) {
-        let mut receiver = self.receiver.lock();
-        let buffer = &mut receiver.buffers[self.buffer];
-        mem::swap(&mut buffer.items, &mut self.items);
-        buffer.trace(trace::binder_transaction_failed_buffer_release);
-        receiver.free_buffer(self.buffer, None);
-        receiver.unlock_and_bury();
-    }
+/// Only some security modules count the final 0, so the driver writes its own.
+fn text_of(label: &SecurityCtx) -> &[u8] {
+    let bytes = label.as_bytes();
+    bytes.strip_suffix(&[0]).unwrap_or(bytes)
+}
+
+fn write_label(pages: &Access<'_>, at: usize, label: SecurityCtx) {
+    let text = text_of(&label);
+    pages.write(at, text);
+    pages.write(at + text.len(), &[0]);
 }
 
 impl Drop for Draft<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if !self.is_sent {
-            self.give_up();
-        }
+        self.receiver.give_up(self.buffer);
+    }
+}
+
+impl Process {
+    #[cold]
+    fn give_up(self: &Arc<Self>, draft: BufferId) {
+        let mut receiver = self.lock();
+        receiver.buffers[draft].trace(trace::binder_transaction_failed_buffer_release);
+        receiver.free_buffer(draft);
+        receiver.unlock_and_bury();
     }
 }
 
@@ -178,19 +224,16 @@ impl Locked<'_> {
     /// Whether a buffer may be made for `target`. Returns its node, if it is one.
     #[inline(always)]
     fn check_target(&self, target: Target<'_>) -> Result<Option<NodeId>, Cause> {
+        let is_dead = self.process.is_dead();
         let node = match target {
-            Target::Node(_) if self.process.is_dead() => return Err(Cause::Dead),
+            Target::Node(_) if is_dead => return Err(Cause::Dead),
             // Another thread of the sender may have released the handle.
             Target::Node(node) => Some(
                 self.find_node(node, Strength::Strong)
                     .ok_or(Cause::BadTarget)?,
             ),
-            Target::Caller { link, .. } => {
-                self.waiting_thread(link)
-                    .filter(|_| !self.process.is_dead())
-                    .ok_or(Cause::Died)?;
-                None
-            }
+            Target::Caller { call, .. } if !is_dead && self.waiting_thread(call).is_some() => None,
+            Target::Caller { .. } => return Err(Cause::Died),
         };
         self.is_mapped.then_some(node).ok_or(Cause::NoMapping)
     }

@@ -7,17 +7,17 @@ use kernel::sync::Arc;
 use super::Sending;
 use crate::{
     allocator::NoSpace,
-    buffer::{BufferId, Kind},
+    buffer::{BufferId, Header, Kind},
     context::Context,
     defs::br,
-    failure::{Cause, Failure},
+    failure::Cause,
     history::{Entry, Explanation, Holder, Space},
-    log,
+    log::{self, Topic},
     names::ShortName,
     payload::Layout,
     process::{Locked, Process},
-    sys::{self, text::CName},
-    thread::{Incoming, Party},
+    sys::{self, text::CName, trace},
+    thread::{Completion, Incoming, Party},
 };
 
 /// Of this many senders, those that hold most are found with the receiver's lock held.
@@ -25,25 +25,70 @@ const SENDERS_EXAMINED: usize = 1024;
 
 impl Sending<'_> {
     #[inline(always)]
+    pub(super) fn trace(&self) {
+        let (
+            Header {
+                id,
+                code,
+                flags,
+                kind,
+                ..
+            },
+            to,
+        ) = (self.header, self.to);
+        trace::binder_transaction(
+            id,
+            self.node,
+            to.pid,
+            to.tid,
+            kind == Kind::Reply,
+            code,
+            flags,
+        );
+    }
+
+    #[inline(always)]
+    fn describe(&self, entry: &mut Entry, cause: Option<Cause>) {
+        entry.header = self.header;
+        (entry.to, entry.node, entry.cause) = (self.to, self.node, cause);
+        entry.handle = self.request.handle;
+        entry.data_size = self.request.data_size;
+        entry.offsets_size = self.request.offsets_size as u32;
+        entry.context = self.sender.context.short_name;
+    }
+
+    #[inline(always)]
     pub(super) fn report(
-        &mut self,
+        &self,
         receiver: Option<&Arc<Process>>,
-        outcome: &Result<u32, Failure>,
+        outcome: Result<Completion, Cause>,
     ) {
-        match outcome {
-            Ok(br::TRANSACTION_COMPLETE) => {}
-            Ok(warning) => broadcast(&self.sender.context, &self.entry, *warning),
-            Err(failure) => self.report_failure(receiver, failure),
+        if outcome != Ok(Completion::Accepted) || Topic::Transaction.is_on() {
+            return self.report_in_full(receiver, outcome);
         }
-        self.sender.context.driver.history.note_sent(&self.entry);
-        debug!(Transaction, "{}", self.entry);
+        self.sender
+            .context
+            .driver
+            .history
+            .note_sent(|entry| self.describe(entry, None));
     }
 
     #[cold]
-    fn report_failure(&mut self, receiver: Option<&Arc<Process>>, failure: &Failure) {
-        let (context, cause) = (&self.sender.context, failure.error);
-        self.entry.cause = Some(cause);
-        context.driver.history.failed.push(&self.entry);
+    fn report_in_full(&self, receiver: Option<&Arc<Process>>, outcome: Result<Completion, Cause>) {
+        let (context, mut entry) = (&self.sender.context, Entry::default());
+        self.describe(&mut entry, outcome.err());
+        match outcome {
+            Ok(Completion::Accepted) => {}
+            Ok(warning) => broadcast(context, &entry, warning.code()),
+            Err(cause) => self.report_failure(receiver, entry, cause),
+        }
+        context.driver.history.note_sent(|slot| *slot = entry);
+        debug!(Transaction, "{entry}");
+    }
+
+    fn report_failure(&self, receiver: Option<&Arc<Process>>, entry: Entry, cause: Cause) {
+        let context = &self.sender.context;
+        context.driver.history.failed.push(&entry);
         let space = match (cause, receiver) {
             (Cause::NoSpace(lack), Some(receiver)) if lack != NoSpace::NoMemory => {
                 Some(receiver.survey(lack, Layout::size_of(self.request, 0).unwrap_or(u64::MAX)))
@@ -53,15 +98,15 @@ impl Sending<'_> {
         explain(
             context,
             Explanation {
-                entry: self.entry,
+                entry,
                 from_name: self.sender.name(),
                 to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
-                object: failure.object,
+                object: self.bad_object,
                 space,
                 ..Explanation::default()
             },
         );
-        broadcast(context, &self.entry, cause.return_code());
+        broadcast(context, &entry, cause.return_code());
         if cause.is_senders_fault() {
             log::note_user_error();
         }

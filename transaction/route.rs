@@ -2,36 +2,35 @@
 
 //! Queueing a finished message for the right thread.
 //!
-//! From that moment the receiver may read and free it, so each `send` only returns the code of the
-//! sender's completion.
+//! From that moment the receiver may read and free it, so each `send` ends the draft.
 
-use kernel::sync::Arc;
+use core::mem;
 
-use super::draft::Draft;
+use super::{draft::Draft, Sending};
 use crate::{
-    buffer::BufferId,
-    defs::{br, tf},
+    buffer::{Buffer, BufferId, Stage},
+    defs::tf,
     failure::Cause,
     node::NodeId,
-    process::{Locked, Process},
+    process::Locked,
     sys::trace,
-    thread::{CallLink, Caller, Holding, OutgoingId, ThreadId},
+    thread::{
+        CallId, CallLink, Caller, Completion, Holding, Incoming, OutgoingId, ThreadId, Waiter,
+    },
     work::{Work, WorkId},
 };
 
-/// An update looks at this many waiting calls for the one that it replaces, with the lock held.
-const UPDATE_REACH: usize = 8192;
-
+// In each of these the lock is a local, and so is dropped before a draft that has failed.
 impl Draft<'_> {
-    /// `waiter` is a call of the same chain for which a thread of the receiver waits.
+    /// `waiter` is a thread of the receiver that waits in the same chain of calls.
     #[inline(always)]
     pub(super) fn send_call(
-        mut self,
-        sender: &Arc<Process>,
+        self,
+        sending: &Sending<'_>,
         frame: OutgoingId,
-        waiter: Option<&CallLink>,
-    ) -> Result<u32, Cause> {
-        let mut receiver = self.receiver.lock();
+        waiter: Option<Waiter>,
+    ) -> Result<(), Cause> {
+        let (mut receiver, id) = (self.receiver.lock(), self.buffer);
         while receiver.make_room(|state| state.works.room(), 1)?
             || receiver.make_room(|state| &mut state.incoming, 1)?
         {}
@@ -40,65 +39,61 @@ impl Draft<'_> {
             receiver.freezer.got_call = true;
             return Err(Cause::Frozen);
         }
-        let waiting = waiter.map(|link| receiver.waiting_thread(link).ok_or(Cause::Died));
-        let waiting = waiting.transpose()?;
+        let waiting = waiter.map(|waiter| receiver.waiting_thread(waiter.call).ok_or(Cause::Died));
+        let (waiting, call) = (waiting.transpose()?, receiver.incoming.claim()?);
 
-        let work = receiver.works.create(Work::Message(self.buffer))?;
-        let call = receiver.incoming.claim()?;
-        let buffer = self.hand_in(&mut receiver, work);
-        buffer.call = Some(call);
-        let (header, node, size) = (buffer.header, buffer.node, buffer.layout.data);
-        let node = node.map_or(0, |node| receiver.nodes[node].id);
-        let record = &mut receiver.incoming[call];
-        (record.header, record.buffer) = (header, self.buffer);
-        (record.node, record.data_size) = (node, size);
-        record.caller = Caller::new(CallLink {
-            process: sender.clone(),
-            frame,
-            id: header.id,
+        self.hand_in(&mut receiver).call = Some(call);
+        let header = sending.header;
+        let caller = Caller::new(CallLink {
+            process: sending.sender.clone(),
+            call: CallId {
+                frame,
+                id: header.id,
+            },
         });
-        receiver.dispatch(self.buffer, work, waiting);
-        Ok(br::TRANSACTION_COMPLETE)
+        receiver.incoming[call] = Incoming {
+            header,
+            caller,
+            buffer: id,
+            node: sending.node,
+            data_size: sending.request.data_size as u32,
+            ..Incoming::default()
+        };
+        receiver.dispatch(id, waiting);
+        Ok(())
     }
 
     #[inline(always)]
-    pub(super) fn send_oneway(mut self) -> Result<u32, Cause> {
-        let mut receiver = self.receiver.lock();
-        while receiver.make_room(|state| state.works.room(), 1)? {}
+    pub(super) fn send_oneway(self, sending: &Sending<'_>) -> Result<Completion, Cause> {
+        let (mut receiver, id, is_spam) = (self.receiver.lock(), self.buffer, self.is_spam);
         self.check_accepted(&receiver)?;
-        let node = receiver.buffers[self.buffer].node.ok_or(Cause::BadTarget)?;
+        let node = self.node.ok_or(Cause::BadTarget)?;
+        self.hand_in(&mut receiver);
         let is_frozen = receiver.freezer.is_frozen;
         receiver.freezer.got_oneway |= is_frozen;
 
-        let work = receiver.works.create(Work::Message(self.buffer))?;
-        let flags = self.hand_in(&mut receiver, work).header.flags;
-        if receiver.nodes[node].oneway.is_none() {
-            receiver.nodes[node].oneway = Some(self.buffer);
-            receiver.dispatch(self.buffer, work, None);
-        } else {
-            let backlog = receiver.nodes[node].backlog;
-            receiver.works.push_back(backlog, work);
-            if is_frozen && flags & tf::UPDATE_TXN != 0 {
-                receiver.drop_superseded(node, self.buffer);
-                receiver.unlock_and_bury();
-            }
+        if receiver.join_line(node, id) {
+            receiver.dispatch(id, None);
+        } else if is_frozen && sending.header.flags & tf::UPDATE_TXN != 0 {
+            receiver.drop_superseded(node, id);
+            receiver.unlock_and_bury();
         }
-        Ok(match (is_frozen, self.is_spam) {
-            (true, _) => br::TRANSACTION_PENDING_FROZEN,
-            (false, true) => br::ONEWAY_SPAM_SUSPECT,
-            (false, false) => br::TRANSACTION_COMPLETE,
+        Ok(match (is_frozen, is_spam) {
+            (true, _) => Completion::PendingFrozen,
+            (false, true) => Completion::SpamSuspect,
+            (false, false) => Completion::Accepted,
         })
     }
 
     /// A frozen caller gets its reply too.
     #[inline(always)]
-    pub(super) fn send_reply(mut self, link: &CallLink) -> Result<u32, Cause> {
-        let mut receiver = self.receiver.lock();
+    pub(super) fn send_reply(self, call: CallId) -> Result<(), Cause> {
+        let (mut receiver, id) = (self.receiver.lock(), self.buffer);
         self.check_accepted(&receiver)?;
-        let thread = receiver.waiting_thread(link).ok_or(Cause::Died)?;
-        let work = receiver.answer_call(link.frame, thread, Work::Message(self.buffer));
-        self.hand_in(&mut receiver, work);
-        Ok(br::TRANSACTION_COMPLETE)
+        let thread = receiver.waiting_thread(call).ok_or(Cause::Died)?;
+        self.hand_in(&mut receiver);
+        receiver.answer_call(call.frame, thread, Work::Message(id));
+        Ok(())
     }
 
     #[inline(always)]
@@ -107,28 +102,57 @@ impl Draft<'_> {
             return Err(Cause::Died);
         }
         // The unmapping has dropped the files of all earlier messages, and would miss these.
-        if self.has_files && !receiver.is_mapped {
+        if !receiver.is_mapped && receiver.buffers[self.buffer].has_files {
             return Err(Cause::NoMapping);
         }
         Ok(())
+    }
+
+    /// Gives the buffer to the receiver, which is about to queue it.
+    #[inline(always)]
+    fn hand_in<'l>(self, receiver: &'l mut Locked<'_>) -> &'l mut Buffer {
+        let state = &mut **receiver;
+        let buffer = &mut state.buffers[self.buffer];
+        mem::forget(self);
+        buffer.stage = Stage::Queued;
+        state.outstanding = state.outstanding.wrapping_add(1);
+        buffer
     }
 }
 
 impl Locked<'_> {
     /// Gives a call to `thread`, or else to an idle one, or else to the process. May drop the lock.
     #[inline(always)]
-    fn dispatch(&mut self, buffer: BufferId, work: WorkId, thread: Option<ThreadId>) {
-        let Some(thread) = thread.or_else(|| self.take_idle_thread()) else {
-            return self.queue_for_process(work);
+    fn dispatch(&mut self, id: BufferId, thread: Option<ThreadId>) {
+        let Some(thread_id) = thread.or_else(|| self.take_idle_thread()) else {
+            return self.queue_message(id, None);
         };
-        let call = self.buffers[buffer].call;
+        let (process, state) = (self.process, &mut **self);
+        let (thread, buffer) = (&mut state.threads[thread_id], &mut state.buffers[id]);
+        let (before, call) = (thread.borrow_priority(buffer), buffer.call);
         if let Some(call) = call {
-            self.incoming[call].holding = Holding::Handed(self.threads[thread].tid);
+            let record = &mut state.incoming[call];
+            (record.holding, record.restore) = (Holding::Handed(thread.tid), before);
         }
-        self.lend_priority(thread, buffer);
-        self.queue_for_thread(thread, work);
-        if let Some(thread) = self.settle_priority(thread) {
+        if !thread.inbox.offer(&state.works, id) {
+            self.queue_message(id, Some(thread_id));
+        } else if !thread.is_unsettled() {
+            return thread.wake(process, call.is_some());
+        }
+        if let Some(thread) = self.settle_priority(thread_id) {
             self.wake(thread, call.is_some());
+        }
+    }
+
+    /// For `thread`, which is not woken, or else for the process.
+    fn queue_message(&mut self, id: BufferId, thread: Option<ThreadId>) {
+        let state = &mut **self;
+        match (state.entry_for(id), thread) {
+            (Some(entry), Some(thread)) => {
+                state.threads[thread].inbox.push(&mut state.works, entry)
+            }
+            (Some(entry), None) => self.queue_for_process(entry),
+            (None, _) => {}
         }
     }
 
@@ -141,22 +165,13 @@ impl Locked<'_> {
         self.queue_for_process(work);
     }
 
-    /// `TF_UPDATE_TXN`: drops the first waiting call that says the same as `new`. May drop the lock.
+    /// `TF_UPDATE_TXN`. May drop the lock.
     #[cold]
     fn drop_superseded(&mut self, node: NodeId, new: BufferId) {
-        let subject = |buffer: BufferId| {
-            let header = &self.buffers[buffer].header;
-            (header.code, header.flags, header.from.pid)
-        };
-        let backlog = self.works.iter(self.nodes[node].backlog).take(UPDATE_REACH);
-        let mut backlog = backlog.filter_map(|work| self.works[work].message());
-        let old = backlog.find(|&old| old != new && subject(old) == subject(new));
-        drop(backlog);
-        if let Some(old) = old {
-            self.dequeue_message(old);
+        if let Some(old) = self.take_superseded(node, new) {
             self.one_less_outstanding();
             self.buffers[old].trace(trace::binder_transaction_update_buffer_release);
-            self.free_buffer(old, None);
+            self.free_buffer(old);
         }
     }
 }

@@ -8,29 +8,66 @@ use core::ops::Range;
 
 use kernel::sync::Arc;
 
-use super::Sending;
+use super::{draft::Site, Sending};
 use crate::{
-    buffer::Item,
+    buffer::{BufferId, Item},
     defs::{FlatObject, Strength},
     failure::{Cause, Hook},
     node::{Holder, NodeAddress, NodeRef},
-    payload::{Flaw, Transfer},
+    payload::{self, Flaw, Transfer},
     process::Process,
     sys::{heap::Vec, pages::Access, security, trace, user},
-    work::WorkId,
+    thread::Place,
 };
 
-pub(super) struct Translator<'a> {
-    pub(super) sending: &'a Sending<'a>,
-    pub(super) receiver: &'a Arc<Process>,
-    pub(super) pages: Access<'a>,
+struct Translator<'a> {
+    sending: &'a Sending<'a>,
+    receiver: &'a Arc<Process>,
+    pages: &'a Access<'a>,
     /// Where in the pages the buffer starts.
-    pub(super) start: usize,
-    pub(super) items: &'a mut Vec<Item>,
-    pub(super) has_files: &'a mut bool,
-    pub(super) accepts_fds: bool,
+    start: usize,
+    items: Vec<Item>,
+    has_files: bool,
+    accepts_fds: bool,
     /// The sender's.
-    pub(super) completion: WorkId,
+    completion: Place,
+}
+
+impl Sending<'_> {
+    /// Copies a payload that has objects. Even if that fails, the buffer gets what they hold.
+    #[inline(never)]
+    pub(super) fn translate(
+        &mut self,
+        receiver: &Arc<Process>,
+        buffer: BufferId,
+        pages: &Access<'_>,
+        site: Site,
+        accepts_fds: bool,
+        completion: Place,
+    ) -> Result<(), Cause> {
+        let mut translator = Translator {
+            sending: self,
+            receiver,
+            pages,
+            start: site.span.start,
+            items: Vec::new(),
+            has_files: false,
+            accepts_fds,
+            completion,
+        };
+        let copied = payload::copy(&mut translator, self.request, &site.layout, site.address);
+        let Translator {
+            items, has_files, ..
+        } = translator;
+        if items.capacity() != 0 {
+            let buffer = &mut receiver.lock().buffers[buffer];
+            (buffer.items, buffer.has_files) = (items, has_files);
+        }
+        copied.map_err(|fault| {
+            self.bad_object = fault.object;
+            fault.error
+        })
+    }
 }
 
 impl Transfer for Translator<'_> {
@@ -69,11 +106,12 @@ impl Transfer for Translator<'_> {
         self.check_may_pass_binder()?;
         let untold = is_untold.then(|| node.address.clone());
         let (number, is_first) = self.give_handle(node, strength)?;
-        if let Some(address) = untold.filter(|_| is_first) {
+        if let (Some(address), true, Place::Entry(completion)) = (untold, is_first, self.completion)
+        {
             self.sending
                 .sender
                 .lock()
-                .tell_owner_before(self.completion, &address, strength);
+                .tell_owner_before(completion, &address, strength);
         }
         Ok(object.into_handle(number, strength))
     }
@@ -103,7 +141,7 @@ impl Transfer for Translator<'_> {
         let Sending {
             sender,
             ioctl,
-            entry,
+            header,
             ..
         } = self.sending;
         let file = ioctl.get_file(fd).ok_or(Flaw::BadFd)?;
@@ -114,8 +152,8 @@ impl Transfer for Translator<'_> {
             at: at as u32,
             in_array,
         })?;
-        *self.has_files = true;
-        trace::binder_transaction_fd_send(entry.header.id, fd, at);
+        self.has_files = true;
+        trace::binder_transaction_fd_send(header.id, fd, at);
         Ok(())
     }
 }

@@ -2,8 +2,7 @@
 
 //! One thread's side of the protocol, with the ioctls that libbinder's `IPCThreadState` makes.
 
-use binder_client::{abi::*, Binder, Command, Commands, Device, Heap, Message, Object, Port};
-use binder_client::{Return, Returns};
+use binder_client::{abi::*, Binder, Command, Device, Heap, Message, Object, Port};
 
 const PAGE_SIZE: usize = 4096;
 
@@ -31,28 +30,30 @@ impl Parcel {
 
 /// Reads a byte of each page, for a driver that maps pages only when they are used.
 fn touch(received: &TransactionData) {
-    for offset in (0..received.data_size).step_by(PAGE_SIZE) {
+    let mut offset = 0;
+    while offset < received.data_size {
         // SAFETY: The buffer is in our mapping, and not yet freed.
         unsafe { ((received.buffer + offset) as *const u8).read_volatile() };
+        offset += PAGE_SIZE as u64;
     }
 }
 
 pub struct Ipc {
     device: Device,
-    output: Commands,
+    output: Vec<u8>,
     input: [u8; READ_SIZE],
     unread: std::ops::Range<usize>,
 }
 
 impl Ipc {
     pub fn new(device: Device) -> Self {
-        Self { device, output: Commands::default(), input: [0; READ_SIZE], unread: 0..0 }
+        Self { device, output: Vec::new(), input: [0; READ_SIZE], unread: 0..0 }
     }
 
-    /// The command goes out with the next ioctl.
-    #[inline]
+    /// The command goes out with the next ioctl. It must not need memory of its own.
+    #[inline(always)]
     pub fn queue(&mut self, command: Command<'_>) {
-        self.output.push(command);
+        command.encode(&mut Heap::default(), &mut self.output);
     }
 
     pub fn flush(&mut self) {
@@ -60,53 +61,64 @@ impl Ipc {
     }
 
     fn talk(&mut self, read_size: usize) {
-        let output = self.output.as_bytes();
+        let output = &self.output;
         let (result, written, read) = self.device.write_read(output, &mut self.input[..read_size]);
-        assert_eq!((result, written), (Ok(()), output.len()));
+        assert!(result.is_ok() && written == output.len(), "the ioctl failed");
         self.output.clear();
         self.unread = 0..read;
     }
 
-    /// The next return that is not bookkeeping.
     #[inline(always)]
-    fn next(&mut self) -> Return {
+    fn take<T: Pod>(&mut self) -> T {
+        let value = T::take(&mut &self.input[self.unread.clone()]).expect("a whole return");
+        self.unread.start += size_of::<T>();
+        value
+    }
+
+    /// Reads up to the code `wanted`. Only bookkeeping may come before it.
+    #[inline(always)]
+    fn await_code(&mut self, wanted: u32) {
         loop {
-            let mut returns = Returns(&self.input[self.unread.clone()]);
-            let next = returns.next();
-            self.unread.start = self.unread.end - returns.0.len();
-            match next {
-                None => self.talk(READ_SIZE),
-                Some(Return::FirstWeak(node)) => self.queue(Command::IncRefsDone(node)),
-                Some(Return::FirstStrong(node)) => self.queue(Command::AcquireDone(node)),
-                Some(Return::Noop | Return::LastStrong(_) | Return::LastWeak(_)) => {}
-                Some(work) => return work,
+            if self.unread.is_empty() {
+                self.talk(READ_SIZE);
+            }
+            match self.take() {
+                code if code == wanted => return,
+                BR_NOOP => {}
+                code => self.keep_books(code),
             }
         }
     }
 
-    fn complete(&mut self) {
-        match self.next() {
-            Return::Complete => {}
-            other => panic!("expected a completion, got {other:?}"),
+    fn keep_books(&mut self, code: u32) {
+        assert!(matches!(code, BR_INCREFS | BR_ACQUIRE | BR_RELEASE | BR_DECREFS), "got {code:#x}");
+        let node = self.take();
+        match code {
+            BR_INCREFS => self.queue(Command::IncRefsDone(node)),
+            BR_ACQUIRE => self.queue(Command::AcquireDone(node)),
+            _ => {}
         }
+    }
+
+    #[inline(always)]
+    fn await_message(&mut self, code: u32) -> TransactionData {
+        self.await_code(code);
+        let message = self.take();
+        touch(&message);
+        message
     }
 
     pub fn send_oneway(&mut self, parcel: &Parcel) {
         self.queue(Command::RawTransaction(parcel.header));
-        self.complete();
+        self.await_code(BR_TRANSACTION_COMPLETE);
     }
 
     /// The caller must free the reply.
+    #[inline(always)]
     pub fn call_and_keep(&mut self, parcel: &Parcel) -> TransactionData {
         self.queue(Command::RawTransaction(parcel.header));
-        self.complete();
-        match self.next() {
-            Return::Reply(reply) => {
-                touch(&reply);
-                reply
-            }
-            other => panic!("expected a reply, got {other:?}"),
-        }
+        self.await_code(BR_TRANSACTION_COMPLETE);
+        self.await_message(BR_REPLY)
     }
 
     pub fn call(&mut self, parcel: &Parcel) {
@@ -114,19 +126,14 @@ impl Ipc {
         self.queue(Command::FreeBuffer(reply.buffer));
     }
 
+    #[inline(always)]
     pub fn receive(&mut self) -> TransactionData {
-        match self.next() {
-            Return::Transaction(call) => {
-                touch(&call);
-                call
-            }
-            other => panic!("expected a call, got {other:?}"),
-        }
+        self.await_message(BR_TRANSACTION)
     }
 
     pub fn reply(&mut self, parcel: &Parcel) {
         self.queue(Command::RawReply(parcel.header));
-        self.complete();
+        self.await_code(BR_TRANSACTION_COMPLETE);
     }
 
     /// Takes references to the handles in a buffer, so that they outlive it.

@@ -39,45 +39,53 @@ pub enum Command<'a> {
 
 impl Command<'_> {
     /// Appends the command to `out`, and places what it points to in `memory`.
+    #[inline(always)]
     pub fn encode(&self, memory: &mut impl Memory, out: &mut impl Write) {
-        let mut put = |code: u32, parts: &[&[u8]]| {
-            for part in [code.as_bytes()].iter().chain(parts) {
-                out.write_all(part).expect("room for the command");
-            }
-        };
         match self {
             Self::Call(handle, message) => match message.place(*handle, memory) {
-                (data, None) => put(BC_TRANSACTION, &[data.as_bytes()]),
-                (data, Some(size)) => put(BC_TRANSACTION_SG, &[data.as_bytes(), size.as_bytes()]),
+                (data, None) => put(out, BC_TRANSACTION, &[data.as_bytes()]),
+                (data, Some(size)) => {
+                    put(out, BC_TRANSACTION_SG, &[data.as_bytes(), size.as_bytes()])
+                }
             },
             Self::Answer(message) => match message.place(0, memory) {
-                (data, None) => put(BC_REPLY, &[data.as_bytes()]),
-                (data, Some(size)) => put(BC_REPLY_SG, &[data.as_bytes(), size.as_bytes()]),
+                (data, None) => put(out, BC_REPLY, &[data.as_bytes()]),
+                (data, Some(size)) => put(out, BC_REPLY_SG, &[data.as_bytes(), size.as_bytes()]),
             },
-            Self::RawTransaction(data) => put(BC_TRANSACTION, &[data.as_bytes()]),
-            Self::RawReply(data) => put(BC_REPLY, &[data.as_bytes()]),
+            Self::RawTransaction(data) => put(out, BC_TRANSACTION, &[data.as_bytes()]),
+            Self::RawReply(data) => put(out, BC_REPLY, &[data.as_bytes()]),
             Self::RawTransactionSg(data, size) => {
-                put(BC_TRANSACTION_SG, &[data.as_bytes(), size.as_bytes()])
+                put(out, BC_TRANSACTION_SG, &[data.as_bytes(), size.as_bytes()])
             }
-            Self::RawReplySg(data, size) => put(BC_REPLY_SG, &[data.as_bytes(), size.as_bytes()]),
-            Self::FreeBuffer(address) => put(BC_FREE_BUFFER, &[address.as_bytes()]),
-            Self::IncRefs(handle) => put(BC_INCREFS, &[handle.as_bytes()]),
-            Self::Acquire(handle) => put(BC_ACQUIRE, &[handle.as_bytes()]),
-            Self::Release(handle) => put(BC_RELEASE, &[handle.as_bytes()]),
-            Self::DecRefs(handle) => put(BC_DECREFS, &[handle.as_bytes()]),
-            Self::IncRefsDone(node) => put(BC_INCREFS_DONE, &[node.as_bytes()]),
-            Self::AcquireDone(node) => put(BC_ACQUIRE_DONE, &[node.as_bytes()]),
-            Self::RegisterLooper => put(BC_REGISTER_LOOPER, &[]),
-            Self::EnterLooper => put(BC_ENTER_LOOPER, &[]),
-            Self::ExitLooper => put(BC_EXIT_LOOPER, &[]),
-            Self::RequestDeath(h, c) => put(BC_REQUEST_DEATH_NOTIFICATION, &packed(h, c)),
-            Self::ClearDeath(h, c) => put(BC_CLEAR_DEATH_NOTIFICATION, &packed(h, c)),
-            Self::DeadBinderDone(cookie) => put(BC_DEAD_BINDER_DONE, &[cookie.as_bytes()]),
-            Self::RequestFreeze(h, c) => put(BC_REQUEST_FREEZE_NOTIFICATION, &packed(h, c)),
-            Self::ClearFreeze(h, c) => put(BC_CLEAR_FREEZE_NOTIFICATION, &packed(h, c)),
-            Self::FreezeDone(cookie) => put(BC_FREEZE_NOTIFICATION_DONE, &[cookie.as_bytes()]),
+            Self::RawReplySg(data, size) => {
+                put(out, BC_REPLY_SG, &[data.as_bytes(), size.as_bytes()])
+            }
+            Self::FreeBuffer(address) => put(out, BC_FREE_BUFFER, &[address.as_bytes()]),
+            Self::IncRefs(handle) => put(out, BC_INCREFS, &[handle.as_bytes()]),
+            Self::Acquire(handle) => put(out, BC_ACQUIRE, &[handle.as_bytes()]),
+            Self::Release(handle) => put(out, BC_RELEASE, &[handle.as_bytes()]),
+            Self::DecRefs(handle) => put(out, BC_DECREFS, &[handle.as_bytes()]),
+            Self::IncRefsDone(node) => put(out, BC_INCREFS_DONE, &[node.as_bytes()]),
+            Self::AcquireDone(node) => put(out, BC_ACQUIRE_DONE, &[node.as_bytes()]),
+            Self::RegisterLooper => put(out, BC_REGISTER_LOOPER, &[]),
+            Self::EnterLooper => put(out, BC_ENTER_LOOPER, &[]),
+            Self::ExitLooper => put(out, BC_EXIT_LOOPER, &[]),
+            Self::RequestDeath(h, c) => put(out, BC_REQUEST_DEATH_NOTIFICATION, &packed(h, c)),
+            Self::ClearDeath(h, c) => put(out, BC_CLEAR_DEATH_NOTIFICATION, &packed(h, c)),
+            Self::DeadBinderDone(cookie) => put(out, BC_DEAD_BINDER_DONE, &[cookie.as_bytes()]),
+            Self::RequestFreeze(h, c) => put(out, BC_REQUEST_FREEZE_NOTIFICATION, &packed(h, c)),
+            Self::ClearFreeze(h, c) => put(out, BC_CLEAR_FREEZE_NOTIFICATION, &packed(h, c)),
+            Self::FreezeDone(cookie) => put(out, BC_FREEZE_NOTIFICATION_DONE, &[cookie.as_bytes()]),
             Self::Raw(bytes) => out.write_all(bytes).expect("room for the command"),
         }
+    }
+}
+
+#[inline(always)]
+fn put(out: &mut impl Write, code: u32, parts: &[&[u8]]) {
+    out.write_all(code.as_bytes()).expect("room for the command");
+    for part in parts {
+        out.write_all(part).expect("room for the command");
     }
 }
 

@@ -52,7 +52,8 @@ fn acquire_for_ever(device: Device) {
     (0..PIECE / 4096).for_each(|_| file.write_all([[BC_ACQUIRE, 0]; 512].as_bytes()).unwrap());
     // SAFETY: The pieces replace only the area that the first call reserves, and are never changed.
     let commands = unsafe {
-        let map = |at, size, flags| libc::mmap(at, size, libc::PROT_READ, flags, file.as_raw_fd(), 0);
+        let map =
+            |at, size, flags| libc::mmap(at, size, libc::PROT_READ, flags, file.as_raw_fd(), 0);
         let area = map(ptr::null_mut(), TOTAL, libc::MAP_SHARED);
         for start in (0..TOTAL).step_by(PIECE).map(|offset| area.add(offset)) {
             assert_eq!(map(start, PIECE, libc::MAP_SHARED | libc::MAP_FIXED), start);

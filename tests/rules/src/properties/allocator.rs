@@ -24,6 +24,7 @@ enum Step {
         sender: Pid,
         share: Option<u32>,
     },
+    Publish(usize),
     Free(usize),
 }
 
@@ -32,6 +33,7 @@ struct Buffer {
     bytes: Range<u32>,
     sender: Pid,
     is_oneway: bool,
+    is_published: bool,
 }
 
 #[derive(Default)]
@@ -97,7 +99,8 @@ impl Both {
         let gaps_to_come = self.allocator.gaps_to_come();
         make_room(self.allocator.gap_room(), gaps_to_come);
         let pool = share.map_or(Pool::Whole, |share| Pool::Oneway { share });
-        let allocated = rationed(0, || self.allocator.allocate(size, sender, pool));
+        let allocated =
+            rationed(0, || self.allocator.allocate(size, sender, pool).map(|(id, _)| id));
         let expected = self.place(size, sender, share);
         assert_eq!(
             allocated.err().map(|lack| lack as u8),
@@ -105,8 +108,14 @@ impl Both {
         );
 
         let (id, bytes) = (allocated?, expected?);
-        assert_eq!(std::mem::replace(&mut self.allocator[id], !bytes.start), 0);
-        self.buffers.push(Buffer { id, bytes, sender, is_oneway: share.is_some() });
+        *self.allocator[id] = !bytes.start;
+        self.buffers.push(Buffer {
+            id,
+            bytes,
+            sender,
+            is_oneway: share.is_some(),
+            is_published: false,
+        });
         self.buffers.sort_by_key(|buffer| buffer.bytes.start);
         self.note_gaps();
         Ok(share.is_some() && self.check_spam(id, sender))
@@ -119,6 +128,15 @@ impl Both {
         assert_eq!(self.allocator.catches_spam(id), is_warned);
         self.has_warned = is_low && (self.has_warned || is_warned);
         is_warned
+    }
+
+    fn publish(&mut self, dice: usize) {
+        let place = dice.checked_rem(self.buffers.len());
+        if let Some(buffer) = place.map(|place| &mut self.buffers[place]) {
+            if !std::mem::replace(&mut buffer.is_published, true) {
+                rationed(0, || self.allocator.publish(buffer.id));
+            }
+        }
     }
 
     fn free(&mut self, dice: usize) {
@@ -134,18 +152,18 @@ impl Both {
         assert_eq!(allocator.oneway_free(), SIZE / 2 - self.oneway(None).0);
         assert_eq!(allocator.has_oneway_buffers(), self.oneway(None).1 != 0);
         assert_eq!(Some(allocator.largest_gap() as usize), self.gaps().map(|gap| gap.len()).max());
-        for Buffer { id, bytes, .. } in buffers {
-            assert_eq!(allocator.span(*id), bytes.start as usize..bytes.end as usize);
+        for Buffer { id, bytes, is_published, .. } in buffers {
+            assert_eq!(allocator[*id].span(), bytes.start as usize..bytes.end as usize);
             assert_eq!(
-                allocator.find(bytes.start).map(|found| allocator[found]),
-                Some(!bytes.start)
+                allocator.find(bytes.start).map(|found| *allocator[found]),
+                is_published.then_some(!bytes.start)
             );
             assert!(allocator.find(bytes.start + 4).is_none());
         }
-        for page in (0..SIZE).step_by(128).map(|start| start..start + 128) {
-            let is_idle = self.gaps().any(|gap| gap.start <= page.start && page.end <= gap.end);
-            assert_eq!(allocator.is_idle(page), is_idle);
-        }
+        let is_large = |gap: &Range<u32>| gap.len() >= 128;
+        let mut free: Vec<_> = allocator.free_ranges(128).filter(is_large).collect();
+        free.sort_by_key(|gap| gap.start);
+        assert_eq!(free, self.gaps().filter(is_large).collect::<Vec<_>>());
         self.assert_tallies_agree();
     }
 
@@ -170,10 +188,11 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
     let share = prop::option::of(prop::sample::select(&[0, 0, 25, 60, 100][..]));
     let step = prop_oneof![
         3 => (size, 1..5, share).prop_map(|(words, sender, share)| Step::Allocate { size: 8 * words, sender, share }),
+        2 => (0..1000usize).prop_map(Step::Publish),
         2 => (0..1000usize).prop_map(Step::Free),
     ];
     let outcomes = Cell::new(0);
-    for_all(100, vec(step, 0..200), |steps| {
+    for_all(100, vec(step, 0..280), |steps| {
         let mut both = Both::new();
         for step in steps {
             match step {
@@ -182,6 +201,7 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
                     let bit = outcome.map_or_else(|lack| 2 + lack as u8, u8::from);
                     outcomes.set(outcomes.get() | (1 << bit));
                 }
+                Step::Publish(dice) => both.publish(dice),
                 Step::Free(dice) => both.free(dice),
             }
             both.assert_agree();

@@ -76,10 +76,9 @@ impl Both {
     fn assert_agree(&self) {
         assert_eq!(self.table.len(), self.values.len() + self.queues.len());
         for (queue, model) in &self.queues {
-            assert_eq!(
-                *model,
-                self.table.iter(*queue).map(Id::index).take(999).collect::<Vec<_>>()
-            );
+            let behind = |&entry: &Id<usize>| self.table.behind(*queue, entry);
+            let walk = std::iter::successors(self.table.front(*queue), behind);
+            assert_eq!(*model, walk.map(Id::index).take(999).collect::<Vec<_>>());
         }
         for (&slot, &value) in &self.values {
             let (id, is_queued) = (Id::at(slot), self.find(slot).is_some());

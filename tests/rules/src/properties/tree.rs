@@ -30,7 +30,9 @@ fn assert_holds(tree: &Table, model: &[Entry], probe: u8) {
     assert_eq!(tree.last().map(entry), model.last().copied());
 
     let first = |suits: &dyn Fn(&Entry) -> bool| model.iter().copied().find(suits);
-    assert_eq!(tree.find(probe).map(entry), first(&|entry| entry.key == probe));
+    let found = tree.find(probe).map(entry);
+    assert_eq!(found.map(|found| found.key), first(&|entry| entry.key == probe).map(|_| probe));
+    assert!(found.is_none_or(|found| model.contains(&found)));
     assert_eq!(tree.first_from(probe).map(entry), first(&|entry| entry.key >= probe));
 }
 

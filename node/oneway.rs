@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The oneway calls to one node, which are delivered one at a time.
+
+use super::{Holder, NodeId};
+use crate::{
+    buffer::{Buffer, BufferId},
+    defs::Strength,
+    process::{Locked, State},
+    work::{Work, WorkId},
+};
+
+/// An update looks at this many waiting calls for the one that it replaces, with the lock held.
+const UPDATE_REACH: usize = 8192;
+
+/// A list through [`Buffer::next_oneway`].
+#[derive(Default)]
+pub(crate) struct Line {
+    /// The one call that is let through. Freeing its buffer lets the next one through.
+    pub(crate) first: Option<BufferId>,
+    last: BufferId,
+    /// For `first`, while that is in a queue.
+    pub(crate) entry: WorkId,
+}
+
+impl Line {
+    pub(super) fn new(entry: WorkId) -> Self {
+        Self {
+            entry,
+            ..Self::default()
+        }
+    }
+}
+
+impl State {
+    /// Returns whether the call is the first in line, and so is to be dispatched.
+    #[inline(always)]
+    pub(crate) fn join_line(&mut self, node: NodeId, call: BufferId) -> bool {
+        let line = &mut self.nodes[node].oneway;
+        let is_first = line.first.is_none();
+        if is_first {
+            line.first = Some(call);
+        } else {
+            self.buffers[line.last].next_oneway = Some(call);
+        }
+        line.last = call;
+        is_first
+    }
+
+    /// `TF_UPDATE_TXN`: takes the first waiting call that says the same as `new` out of the line.
+    #[cold]
+    pub(crate) fn take_superseded(&mut self, node: NodeId, new: BufferId) -> Option<BufferId> {
+        let subject = |call: &Buffer| (call.header.code, call.header.flags, call.header.from.pid);
+        let mut ahead = self.nodes[node].oneway.first?;
+        for _ in 0..UPDATE_REACH {
+            let old = self.buffers[ahead].next_oneway.filter(|&old| old != new)?;
+            if subject(&self.buffers[old]) == subject(&self.buffers[new]) {
+                self.buffers[ahead].next_oneway = self.buffers[old].next_oneway;
+                return Some(old);
+            }
+            ahead = old;
+        }
+        None
+    }
+}
+
+impl Locked<'_> {
+    /// A call to the node is being freed. `next` is the call behind it, if it was in the line.
+    #[inline(always)]
+    pub(crate) fn release_target(&mut self, id: NodeId, call: BufferId, next: Option<BufferId>) {
+        let node = &mut self.nodes[id];
+        let aftermath = node.counts.release(Holder::Buffer(Strength::Strong));
+        if node.oneway.first == Some(call) {
+            node.oneway.first = next;
+            if let (Some(next), entry) = (next, node.oneway.entry) {
+                self.works[entry] = Work::Oneway(next);
+                self.queue_for_process(entry);
+            }
+        }
+        self.follow_up(id, aftermath);
+    }
+}
