@@ -14,8 +14,8 @@ use crate::{
     payload::Layout,
     priority::Priority,
     process::Locked,
-    sys::{file::Ioctl, heap::Vec, trace},
-    table::Id,
+    sys::{file::Ioctl, trace},
+    table::{Few, Id},
     thread::{IncomingId, Party},
 };
 
@@ -46,7 +46,7 @@ pub(crate) struct Header {
 pub(crate) struct Buffer {
     pub(crate) header: Header,
     pub(crate) layout: Layout,
-    pub(crate) items: Vec<Item>,
+    pub(crate) items: Few<Item>,
     pub(crate) stage: Stage,
     /// The node that is called, which the buffer holds strongly.
     pub(crate) node: Option<NodeId>,
@@ -135,12 +135,12 @@ impl Locked<'_> {
         self.release_buffer(id, None);
     }
 
-    /// Frees a buffer that is in no queue. With `closer`, its arrays' fds are closed too. Drops the
-    /// lock if the message has objects or is to be wiped.
+    /// Frees a buffer that is in no queue. With `closer`, its arrays' fds are closed too. May drop
+    /// the lock if the message has objects or is to be wiped.
     #[inline(always)]
     pub(crate) fn release_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
         let buffer = &mut self.buffers[id];
-        let needs_more = buffer.items.capacity() != 0 || buffer.header.flags & tf::CLEAR_BUF != 0;
+        let needs_more = !buffer.items.is_empty() || buffer.header.flags & tf::CLEAR_BUF != 0;
         buffer.stage = Stage::Owned;
         if let (Some(node), next_oneway) = (buffer.node, buffer.next_oneway) {
             self.release_target(node, id, next_oneway);
@@ -151,15 +151,15 @@ impl Locked<'_> {
         self.buffers.free(id);
     }
 
-    /// Drops the lock.
+    /// May drop the lock.
     #[inline(never)]
     fn empty_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
         let buffer = &mut self.buffers[id];
         buffer.node = None;
-        let items = mem::take(&mut buffer.items);
+        let mut items = mem::take(&mut buffer.items);
         let must_wipe = buffer.header.flags & tf::CLEAR_BUF != 0;
-        for item in items.iter() {
-            match (item, closer) {
+        for item in items.iter_mut() {
+            match (&*item, closer) {
                 (&Item::Node(node, strength), _) => {
                     self.release_node(node, Holder::Buffer(strength))
                 }
@@ -168,6 +168,10 @@ impl Locked<'_> {
                 (Item::Fd(_) | Item::File { .. }, _) => {}
             }
             self.pace();
+        }
+        // `fput` leaves a release for later, and so needs no right to sleep.
+        if !must_wipe && !items.has_allocated() {
+            return;
         }
         let (pages, span) = (&self.process.pages, self.buffers[id].span());
         self.unlocked(|| {

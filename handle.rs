@@ -111,17 +111,20 @@ impl Locked<'_> {
             .filter(|_| !self.process.is_dead())
             .ok_or(Cause::Died)?;
         let key = key(&new.address.owner, new.address.ptr);
-        let handle = if let Some(handle) = self.handles.find(key) {
-            if let Some(held) = &mut self.handles[handle].node {
-                held.absorb(new);
+        let handle = match self.handles.locate(key) {
+            Ok(handle) => {
+                if let Some(held) = &mut self.handles[handle].node {
+                    held.absorb(new);
+                }
+                handle
             }
-            handle
-        } else {
-            Limit::Handles.admit(self.handles.len())?;
-            let handle = self.handles.claim_from(!new.is_manager, key)?;
-            self.handles[handle].id = self.new_id(Counted::Handle);
-            self.handles[handle].node = node.take();
-            handle
+            Err(vacancy) => {
+                Limit::Handles.admit(self.handles.len())?;
+                let handle = self.handles.fill(vacancy, !new.is_manager)?;
+                self.handles[handle].id = self.new_id(Counted::Handle);
+                self.handles[handle].node = node.take();
+                handle
+            }
         };
         Ok((handle, self.handles[handle].take(strength)))
     }

@@ -159,11 +159,12 @@ impl Locked<'_> {
 
     /// The caller has made room, and takes a reference before it drops the lock.
     pub(crate) fn find_or_add_node(&mut self, object: &FlatObject) -> Result<NodeId, Cause> {
-        if let Some(node) = self.nodes.find(object.ptr()) {
-            return Ok(node);
-        }
+        let vacancy = match self.nodes.locate(object.ptr()) {
+            Ok(node) => return Ok(node),
+            Err(vacancy) => vacancy,
+        };
         Limit::Nodes.admit(self.nodes.len())?;
-        let node = self.nodes.claim(object.ptr())?;
+        let node = self.nodes.fill(vacancy, false)?;
         self.nodes[node] = Node {
             cookie: object.cookie(),
             id: self.new_id(Counted::Node),

@@ -3,7 +3,7 @@
 //! The containers that a process keeps its objects in.
 //!
 //! Objects name each other by [`Id`], not by pointer, so one lock can guard them all in safe code.
-//! Nothing here allocates or frees: a table that is full says so through [`Grow`], and its owner
+//! No table allocates or frees: one that is full says so through [`Grow`], and its owner
 //! fetches memory with the lock dropped.
 
 use core::{marker::PhantomData, num::NonZeroU32};
@@ -11,10 +11,12 @@ use core::{marker::PhantomData, num::NonZeroU32};
 use crate::sys::heap::NoMemory;
 
 mod arena;
+mod few;
 mod queues;
 mod tree;
 
 pub(crate) use arena::Arena;
+pub(crate) use few::Few;
 pub(crate) use queues::{Queue, Queues};
 pub(crate) use tree::Tree;
 

@@ -35,7 +35,7 @@ mod stack;
 mod wait;
 mod write;
 
-pub(crate) use inbox::{Completion, Inbox, Place};
+pub(crate) use inbox::{Completion, Inbox};
 use looper::Looper;
 pub(crate) use looper::Pool;
 pub(crate) use read::Then;

@@ -19,7 +19,7 @@ use crate::{
     node::NodeAddress,
     process::Process,
     sys::{self, file::Ioctl, security},
-    thread::{CallLink, Caller, Completion, Current, OutgoingId, Party, Place},
+    thread::{CallLink, Caller, Completion, Current, OutgoingId, Party, ThreadId},
     work::Work,
 };
 
@@ -37,19 +37,12 @@ struct Sending<'a> {
     sender: &'a Arc<Process>,
     request: &'a Request,
     ioctl: &'a Ioctl<'a>,
+    thread: ThreadId,
     header: Header,
     // For the logs, as they become known.
     to: Party,
     node: u32,
     bad_object: Option<u32>,
-}
-
-/// What the sender has set aside for a call.
-#[derive(Clone, Copy)]
-struct Reserved {
-    completion: Place,
-    /// A oneway call has none.
-    frame: Option<OutgoingId>,
 }
 
 impl<'a> Current<'a> {
@@ -67,13 +60,13 @@ impl<'a> Current<'a> {
             Err(cause) => return self.refuse_unsent(&mut sending, None, cause),
         };
         let mut chain = None;
-        let reserved = match self.reserve_call(&sending, &node, &mut chain) {
-            Ok(reserved) => reserved,
+        let frame = match self.reserve_call(&sending.header, &node, &mut chain) {
+            Ok(frame) => frame,
             Err(cause) => return self.refuse_unsent(&mut sending, Some(node), cause),
         };
 
         let outcome = self.unlocked(|| {
-            let outcome = sending.call(&node, reserved, chain);
+            let outcome = sending.call(&node, frame, chain);
             sending.report(Some(&node.owner), outcome);
             drop(node.owner);
             outcome
@@ -81,9 +74,13 @@ impl<'a> Current<'a> {
 
         match outcome {
             // The completion of a synchronous call waits for the answer, which saves a wake-up.
-            Ok(_) if reserved.frame.is_some() => {}
-            Ok(completion) => self.complete(reserved.completion, completion),
-            Err(cause) => self.refuse_call(&sending, Some(reserved), cause),
+            Ok(_) if frame.is_some() => {}
+            Ok(completion) => self.complete(completion),
+            Err(cause) => {
+                self.withdraw_completion();
+                frame.into_iter().for_each(|frame| self.withdraw(frame));
+                self.refuse_call(&sending, cause);
+            }
         }
     }
 
@@ -100,7 +97,7 @@ impl<'a> Current<'a> {
         let (caller, call_flags) = (mem::take(&mut record.caller), record.header.flags);
         sending.to = record.header.from;
         state.incoming.vacate(call);
-        let completion = self.reserve_completion(request);
+        let completion = self.reserve_completion();
         if completion.is_err() {
             self.raise(Work::SendError(br::TRANSACTION_COMPLETE));
         }
@@ -109,9 +106,9 @@ impl<'a> Current<'a> {
 
         self.one_less_outstanding();
         match completion {
-            Ok(place) if was_sent => self.complete_reply(place, request.flags),
+            Ok(()) if was_sent => self.complete_reply(request.flags),
             // It keeps its place: the failure may have come back and ended this thread's own call.
-            Ok(place) => self.complete(place, Completion::FailedReply),
+            Ok(()) => self.complete(Completion::FailedReply),
             Err(_) => {}
         }
         // Only now, so that the caller was woken at the priority that it lent.
@@ -131,6 +128,7 @@ impl<'a> Current<'a> {
             sender,
             request,
             ioctl,
+            thread: me,
             header: Header {
                 sent_at: state.clock.tick(now),
                 id,
@@ -159,35 +157,29 @@ impl<'a> Current<'a> {
         }
     }
 
-    /// Sets `chain` to the call that the thread is handling. May drop the lock.
+    /// Sets aside all that a call needs here, and returns its record unless it is oneway. Sets
+    /// `chain` to the call that the thread is handling. May drop the lock.
     #[inline(always)]
     fn reserve_call(
         &mut self,
-        sending: &Sending<'_>,
+        header: &Header,
         node: &NodeAddress,
         chain: &mut Option<CallLink>,
-    ) -> Result<Reserved, Cause> {
-        let Sending {
-            header, request, ..
-        } = sending;
+    ) -> Result<Option<OutgoingId>, Cause> {
         if header.kind == Kind::Oneway {
-            let completion = self.reserve_completion(request)?;
-            return Ok(Reserved {
-                completion,
-                frame: None,
-            });
+            return self.reserve_completion().map(|()| None);
         }
         // This is room for the completion too, so the lock is held from here on.
         while self.make_room(|state| state.works.room(), 2)?
             || self.make_room(|state| &mut state.outgoing, 1)?
         {}
         let handled = self.check_may_call()?;
-        let completion = self.reserve_completion(request)?;
-        let frame = Some(self.push_outgoing(header, node.owner.pid, handled)?);
+        self.reserve_completion()?;
+        let frame = self.push_outgoing(header, node.owner.pid, handled)?;
         if let Some(call) = handled {
             *chain = self.incoming[call].caller.link().cloned();
         }
-        Ok(Reserved { completion, frame })
+        Ok(Some(frame))
     }
 
     /// Nothing has been set aside. A fault of the target goes before `cause`. Drops the lock.
@@ -204,15 +196,11 @@ impl<'a> Current<'a> {
             sending.report(node.map(|node| node.owner).as_ref(), Err(cause));
             cause
         });
-        self.refuse_call(sending, None, cause);
+        self.refuse_call(sending, cause);
     }
 
     #[cold]
-    fn refuse_call(&mut self, sending: &Sending<'_>, reserved: Option<Reserved>, cause: Cause) {
-        if let Some(Reserved { completion, frame }) = reserved {
-            self.withdraw_completion(completion);
-            frame.into_iter().for_each(|frame| self.withdraw(frame));
-        }
+    fn refuse_call(&mut self, sending: &Sending<'_>, cause: Cause) {
         self.thread().extended_error = cause.extended_error(sending.header.id);
         self.raise(Work::SendError(cause.return_code()));
     }
@@ -238,7 +226,7 @@ impl Sending<'_> {
     fn call(
         &mut self,
         node: &NodeAddress,
-        Reserved { completion, frame }: Reserved,
+        frame: Option<OutgoingId>,
         chain: Option<CallLink>,
     ) -> Result<Completion, Cause> {
         self.aim_at(node)?;
@@ -246,7 +234,7 @@ impl Sending<'_> {
         if let Some(waiter) = waiter {
             self.to.tid = waiter.tid;
         }
-        let draft = self.write(&node.owner, Target::Node(node), completion)?;
+        let draft = self.write(&node.owner, Target::Node(node))?;
         match frame {
             Some(frame) => draft
                 .send_call(self, frame, waiter)
@@ -261,7 +249,7 @@ impl Sending<'_> {
         &mut self,
         mut caller: Caller,
         call_flags: u32,
-        completion: Result<Place, Cause>,
+        completion: Result<(), Cause>,
     ) -> bool {
         let Some(link) = caller.link() else {
             return false;
@@ -270,10 +258,8 @@ impl Sending<'_> {
             call: link.call,
             accepts_fds: call_flags & tf::ACCEPT_FDS != 0,
         };
-        let outcome = completion.and_then(|place| {
-            self.write(&link.process, target, place)?
-                .send_reply(link.call)
-        });
+        let outcome =
+            completion.and_then(|()| self.write(&link.process, target)?.send_reply(link.call));
         self.report(Some(&link.process), outcome.map(|()| Completion::Accepted));
         match outcome {
             Ok(()) => caller.discharge(),

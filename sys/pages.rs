@@ -23,7 +23,7 @@ use kernel::{
 
 use super::{
     bindings,
-    heap::{NoMemory, Vec},
+    heap::{self, NoMemory, Vec},
     user,
 };
 
@@ -43,8 +43,8 @@ pub(crate) fn resident() -> usize {
 /// - A slot becomes null only while `accessors` has `RECLAIMING` and no [`Access`] exists.
 #[pin_data(PinnedDrop)]
 pub(crate) struct SharedPages {
-    #[pin]
-    space: Opaque<bindings::address_space>,
+    /// Large and seldom used, so it is kept out of the allocation that holds this.
+    space: Pin<KBox<Opaque<bindings::address_space>>>,
     first_slots: [AtomicPtr<u8>; FIRST_PAGES],
     later_slots: UnsafeCell<Vec<AtomicPtr<u8>>>,
     has_later_slots: AtomicBool,
@@ -73,13 +73,14 @@ unsafe impl Send for SharedPages {}
 unsafe impl Sync for SharedPages {}
 
 impl SharedPages {
-    pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self {
-            // SAFETY: `slot` is valid for writes, and pinned. The call initializes all of it.
-            space <- Opaque::ffi_init(|slot: *mut bindings::address_space| unsafe {
-                bindings::address_space_init_once(slot);
-                (*slot).a_ops = &raw const bindings::empty_aops;
-            }),
+    pub(crate) fn new() -> impl PinInit<Self, Error> {
+        // SAFETY: `slot` is valid for writes, and pinned. The call initializes all of it.
+        let space = Opaque::ffi_init(|slot: *mut bindings::address_space| unsafe {
+            bindings::address_space_init_once(slot);
+            (*slot).a_ops = &raw const bindings::empty_aops;
+        });
+        try_pin_init!(Self {
+            space: KBox::pin_init(space, heap::flags())?,
             first_slots: Default::default(),
             later_slots: UnsafeCell::new(Vec::new()),
             has_later_slots: AtomicBool::new(false),

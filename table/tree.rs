@@ -4,10 +4,7 @@
 //!
 //! The kernel's `RBTree` allocates for each entry, and gives entries no names.
 
-use core::{
-    cmp::Ordering,
-    ops::{Index, IndexMut},
-};
+use core::ops::{Index, IndexMut};
 
 use super::{Arena, Grow, Id};
 use crate::sys::heap::NoMemory;
@@ -28,8 +25,23 @@ struct Entry<K, V> {
     value: V,
     parent: Option<Id<V>>,
     children: [Option<Id<V>>; 2],
-    /// Of the subtree that it heads. 0 if it is not listed.
-    height: u8,
+    /// How much higher its right side is than its left.
+    lean: i8,
+    is_listed: bool,
+}
+
+/// Where a key would hang, for as long as the tree does not change.
+pub(crate) struct Vacancy<K, V> {
+    key: K,
+    below: Option<(Id<V>, bool)>,
+}
+
+const fn sign(side: bool) -> i8 {
+    if side == RIGHT {
+        1
+    } else {
+        -1
+    }
 }
 
 impl<K, V, const INLINE: usize> Tree<K, V, INLINE>
@@ -50,17 +62,18 @@ where
     }
 
     /// See [`Arena::claim`].
-    #[inline]
     pub(crate) fn claim(&mut self, key: K) -> Result<Id<V>, NoMemory> {
-        self.claim_from(false, key)
+        self.fill(self.vacancy_for(key), false)
     }
 
     /// See [`Arena::claim_from`].
-    #[inline]
-    pub(crate) fn claim_from(&mut self, skip_zero: bool, key: K) -> Result<Id<V>, NoMemory> {
+    pub(crate) fn fill(
+        &mut self,
+        vacancy: Vacancy<K, V>,
+        skip_zero: bool,
+    ) -> Result<Id<V>, NoMemory> {
         let id = self.entries.claim_from(skip_zero)?.cast();
-        self.entry_mut(id).key = key;
-        self.attach(id);
+        self.attach(id, vacancy);
         Ok(id)
     }
 
@@ -82,15 +95,20 @@ where
         self.entries.vacate(id.cast());
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rekey(&mut self, id: Id<V>, key: K) {
         let entry = self.entry_mut(id);
-        entry.key = key;
         // Alone in the tree, it is in order with any key.
-        if entry.height != 1 || entry.parent.is_some() {
-            self.unlist(id);
-            self.attach(id);
+        if entry.is_listed && entry.parent.is_none() && matches!(entry.children, [None, None]) {
+            entry.key = key;
+        } else {
+            self.relist(id, key);
         }
+    }
+
+    fn relist(&mut self, id: Id<V>, key: K) {
+        self.unlist(id);
+        self.attach(id, self.vacancy_for(key));
     }
 
     /// See [`Arena::get`].
@@ -112,14 +130,32 @@ where
     /// Any entry with this key.
     #[inline(always)]
     pub(crate) fn find(&self, key: K) -> Option<Id<V>> {
-        let mut id = self.root?;
-        loop {
+        self.locate(key).ok()
+    }
+
+    /// Any entry with this key, or else the place for one.
+    #[inline(always)]
+    pub(crate) fn locate(&self, key: K) -> Result<Id<V>, Vacancy<K, V>> {
+        let (mut at, mut below) = (self.root, None);
+        while let Some(id) = at {
             let entry = self.entry(id);
-            id = match key.cmp(&entry.key) {
-                Ordering::Equal => return Some(id),
-                order => entry.children[usize::from(order.is_gt())]?,
-            };
+            if key == entry.key {
+                return Ok(id);
+            }
+            let side = key > entry.key;
+            (at, below) = (entry.children[usize::from(side)], Some((id, side)));
         }
+        Err(Vacancy { key, below })
+    }
+
+    /// Behind all entries with the same key.
+    fn vacancy_for(&self, key: K) -> Vacancy<K, V> {
+        let (mut at, mut below) = (self.root, None);
+        while let Some(id) = at {
+            let side = key >= self.key(id);
+            (at, below) = (self.child(id, side), Some((id, side)));
+        }
+        Vacancy { key, below }
     }
 
     /// The first entry whose key is at least this.
@@ -173,11 +209,6 @@ where
         self.entry(id).children[usize::from(side)]
     }
 
-    #[inline(always)]
-    fn height(&self, subtree: Option<Id<V>>) -> u8 {
-        subtree.map_or(0, |id| self.entry(id).height)
-    }
-
     #[inline]
     fn outermost(&self, mut id: Id<V>, side: bool) -> Id<V> {
         while let Some(child) = self.child(id, side) {
@@ -186,113 +217,105 @@ where
         id
     }
 
+    /// Its parent, and the side on which it hangs there.
     #[inline(always)]
-    fn set_child(&mut self, id: Id<V>, side: bool, child: Option<Id<V>>) {
-        self.entry_mut(id).children[usize::from(side)] = child;
-        if let Some(child) = child {
-            self.entry_mut(child).parent = Some(id);
+    fn place_of(&self, id: Id<V>) -> Option<(Id<V>, bool)> {
+        let parent = self.entry(id).parent?;
+        Some((parent, self.child(parent, RIGHT) == Some(id)))
+    }
+
+    /// No place is the root.
+    #[inline(always)]
+    fn hang(&mut self, subtree: Option<Id<V>>, place: Option<(Id<V>, bool)>) {
+        match place {
+            Some((parent, side)) => self.entry_mut(parent).children[usize::from(side)] = subtree,
+            None => self.root = subtree,
+        }
+        if let Some(id) = subtree {
+            self.entry_mut(id).parent = place.map(|(parent, _)| parent);
         }
     }
 
-    /// Hangs `new` where `old` hangs.
-    #[inline(always)]
-    fn replace(&mut self, old: Id<V>, new: Option<Id<V>>) {
-        if let Some(parent) = self.entry(old).parent {
-            self.set_child(parent, self.child(parent, RIGHT) == Some(old), new);
-        } else {
-            self.root = new;
-            if let Some(new) = new {
-                self.entry_mut(new).parent = None;
-            }
-        }
-    }
-
-    #[inline]
-    fn attach(&mut self, id: Id<V>) {
+    fn attach(&mut self, id: Id<V>, Vacancy { key, below }: Vacancy<K, V>) {
         let entry = self.entry_mut(id);
-        (entry.parent, entry.children, entry.height) = (None, [None; 2], 1);
-        match self.root {
-            None => self.root = Some(id),
-            Some(root) => self.attach_below(root, id),
-        }
-    }
+        (entry.key, entry.children, entry.lean, entry.is_listed) = (key, [None; 2], 0, true);
+        self.hang(Some(id), below);
 
-    fn attach_below(&mut self, mut parent: Id<V>, id: Id<V>) {
-        let key = self.key(id);
-        loop {
-            let side = key >= self.key(parent);
-            match self.child(parent, side) {
-                Some(child) => parent = child,
-                None => break self.set_child(parent, side, Some(id)),
+        // Each turn starts with a subtree that has grown.
+        let (mut grown, mut above) = (id, below.map(|(parent, _)| parent));
+        while let Some(id) = above {
+            let entry = self.entry_mut(id);
+            let side = entry.children[usize::from(RIGHT)] == Some(grown);
+            entry.lean = entry.lean.wrapping_add(sign(side));
+            match entry.lean {
+                0 => return,
+                -1 | 1 => (grown, above) = (id, entry.parent),
+                _ => {
+                    self.rebalance(id, side);
+                    return;
+                }
             }
         }
-        self.repair_from(Some(parent));
     }
 
     #[inline(always)]
     fn unlist(&mut self, id: Id<V>) {
-        if self.entry(id).height != 0 {
+        if self.entry(id).is_listed {
             self.detach(id);
         }
     }
 
     fn detach(&mut self, id: Id<V>) {
-        let entry = self.entry(id);
-        match (entry.parent, entry.children) {
-            (None, [None, None]) => self.root = None,
-            (_, [Some(left), Some(right)]) => self.promote_successor(id, left, right),
-            (parent, [left, right]) => {
-                self.replace(id, left.or(right));
-                self.repair_from(parent);
+        let place = self.place_of(id);
+        let entry = self.entry_mut(id);
+        entry.is_listed = false;
+        let mut shrunk = match entry.children {
+            [Some(left), Some(right)] => Some(self.promote_successor(id, place, left, right)),
+            [left, right] => {
+                self.hang(left.or(right), place);
+                place
             }
+        };
+
+        while let Some((mut id, side)) = shrunk {
+            let entry = self.entry_mut(id);
+            entry.lean = entry.lean.wrapping_sub(sign(side));
+            if entry.lean.unsigned_abs() > 1 {
+                id = self.rebalance(id, !side);
+            }
+            // A subtree that still leans is as high as it was.
+            if self.entry(id).lean != 0 {
+                return;
+            }
+            shrunk = self.place_of(id);
         }
-        self.entry_mut(id).height = 0;
     }
 
-    /// Gives the place of `id` to the entry that follows it.
-    fn promote_successor(&mut self, id: Id<V>, left: Id<V>, right: Id<V>) {
+    /// Gives the place of `id` to the entry that follows it. Returns where the tree has shrunk.
+    fn promote_successor(
+        &mut self,
+        id: Id<V>,
+        place: Option<(Id<V>, bool)>,
+        left: Id<V>,
+        right: Id<V>,
+    ) -> (Id<V>, bool) {
         let successor = self.outermost(right, LEFT);
-        let mut shortened = None;
-        if successor != right {
-            shortened = self.entry(successor).parent;
-            self.replace(successor, self.child(successor, RIGHT));
-            self.set_child(successor, RIGHT, Some(right));
+        let vacated = self.place_of(successor).filter(|_| successor != right);
+        if vacated.is_some() {
+            self.hang(self.child(successor, RIGHT), vacated);
+            self.hang(Some(right), Some((successor, RIGHT)));
         }
-        self.set_child(successor, LEFT, Some(left));
-        self.replace(id, Some(successor));
-        self.entry_mut(successor).height = self.entry(id).height;
-        self.repair_from(shortened.or(Some(successor)));
+        self.hang(Some(left), Some((successor, LEFT)));
+        self.hang(Some(successor), place);
+        self.entry_mut(successor).lean = self.entry(id).lean;
+        vacated.unwrap_or((successor, RIGHT))
     }
 
-    /// Restores balance and heights towards the root, as far as anything changes.
-    fn repair_from(&mut self, mut at: Option<Id<V>>) {
-        while let Some(id) = at {
-            let before = self.entry(id).height;
-            let top = match self.measure(id) {
-                lean @ (..=-2 | 2..) => self.rebalance(id, lean > 0),
-                _ => id,
-            };
-            let top = self.entry(top);
-            at = top.parent.filter(|_| top.height != before);
-        }
-    }
-
-    /// Updates an entry's height, and returns how much higher its right side is than its left.
-    #[inline(always)]
-    fn measure(&mut self, id: Id<V>) -> i32 {
-        let [left, right] = self.entry(id).children;
-        let (left, right) = (self.height(left), self.height(right));
-        self.entry_mut(id).height = left.max(right).wrapping_add(1);
-        i32::from(right) - i32::from(left)
-    }
-
-    /// Returns the subtree's new head.
+    /// The side `high` is two higher than the other. Returns the subtree's new head.
     fn rebalance(&mut self, id: Id<V>, high: bool) -> Id<V> {
-        if let Some(child) = self.child(id, high) {
-            let height = |side| self.height(self.child(child, side));
-            if height(!high) > height(high) {
-                self.rotate(child, !high);
-            }
+        let child = self.child(id, high);
+        if let Some(child) = child.filter(|&child| self.entry(child).lean == sign(!high)) {
+            self.rotate(child, !high);
         }
         self.rotate(id, high)
     }
@@ -302,11 +325,16 @@ where
         let Some(child) = self.child(id, side) else {
             return id;
         };
-        self.replace(id, Some(child));
-        self.set_child(id, side, self.child(child, !side));
-        self.set_child(child, !side, Some(id));
-        self.measure(id);
-        self.measure(child);
+        // Both leans, as seen towards `side`, before and after.
+        let [upper, lower] = [id, child].map(|one| self.entry(one).lean * sign(side));
+        let sunk = upper - 1 - lower.max(0);
+        let lifted = lower - 1 + sunk.min(0);
+
+        self.hang(Some(child), self.place_of(id));
+        self.hang(self.child(child, !side), Some((id, side)));
+        self.hang(Some(id), Some((child, !side)));
+        self.entry_mut(id).lean = sunk * sign(side);
+        self.entry_mut(child).lean = lifted * sign(side);
         child
     }
 }

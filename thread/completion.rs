@@ -2,49 +2,50 @@
 
 //! The completion of a send. It is queued before the send, so that no answer can get ahead of it.
 
-use super::{inbox::Place, Completion, Current};
+use super::{inbox::Place, Completion, Current, ThreadId};
 use crate::{
     counters::Counted,
-    defs::{tf, Request},
+    defs::tf,
     failure::Cause,
     limits::Limit,
-    work::Work,
+    process::Locked,
+    sys::heap::NoMemory,
+    work::{Work, WorkId},
 };
 
 impl Current<'_> {
     /// It gives the thread no reason to read yet. May drop the lock, before it changes anything.
     #[inline(always)]
-    pub(crate) fn reserve_completion(&mut self, request: &Request) -> Result<Place, Cause> {
+    pub(crate) fn reserve_completion(&mut self) -> Result<(), Cause> {
         Limit::UnreadResults.admit(self.completions as usize)?;
         let (me, state) = (self.me, &mut ***self);
         let inbox = &mut state.threads[me].inbox;
-        // News of a node that is being sent may have to go in front, which takes an entry.
-        let place = if request.offsets_size == 0 && inbox.is_empty(&state.works) {
-            inbox.completion = Some(Completion::Accepted);
-            Place::First
+        if inbox.is_empty(&state.works) {
+            (inbox.completion, inbox.latest_completion) =
+                (Some(Completion::Accepted), Place::First);
         } else {
-            self.queue_completion()?
-        };
+            self.queue_completion()?;
+        }
         self.completions = self.completions.wrapping_add(1);
         self.counters.created(Counted::Completion);
-        Ok(place)
+        Ok(())
     }
 
-    fn queue_completion(&mut self) -> Result<Place, Cause> {
+    fn queue_completion(&mut self) -> Result<(), NoMemory> {
         while self.make_room(|state| state.works.room(), 1)? {}
         let (me, state) = (self.me, &mut ***self);
         let entry = state.works.create(Work::Completion(Completion::Accepted))?;
-        state.threads[me]
-            .inbox
-            .push_quietly(&mut state.works, entry);
-        Ok(Place::Entry(entry))
+        let inbox = &mut state.threads[me].inbox;
+        inbox.push_quietly(&mut state.works, entry);
+        inbox.latest_completion = Place::Entry(entry);
+        Ok(())
     }
 
     #[inline(always)]
-    pub(crate) fn complete(&mut self, place: Place, completion: Completion) {
+    pub(crate) fn complete(&mut self, completion: Completion) {
         let (me, process, state) = (self.me, self.process, &mut ***self);
         let thread = &mut state.threads[me];
-        match place {
+        match thread.inbox.latest_completion {
             Place::First => thread.inbox.completion = Some(completion),
             Place::Entry(entry) => state.works[entry] = Work::Completion(completion),
         }
@@ -54,36 +55,54 @@ impl Current<'_> {
     }
 
     #[inline(always)]
-    pub(crate) fn complete_reply(&mut self, place: Place, flags: u32) {
-        if flags & tf::DEFER_COMPLETE != 0 && self.may_hold(place) {
-            self.withdraw_completion(place);
+    pub(crate) fn complete_reply(&mut self, flags: u32) {
+        if flags & tf::DEFER_COMPLETE != 0 && self.may_hold_completion() {
+            self.withdraw_completion();
             self.thread().holds_completion = true;
         } else {
-            self.complete(place, Completion::Accepted);
+            self.complete(Completion::Accepted);
         }
     }
 
     #[inline(always)]
-    fn may_hold(&self, place: Place) -> bool {
+    fn may_hold_completion(&self) -> bool {
         let thread = &self.threads[self.me];
-        let inbox = &thread.inbox;
-        let is_first = match place {
-            Place::First => true,
-            Place::Entry(entry) => {
-                inbox.completion.is_none()
-                    && inbox.message.is_none()
-                    && inbox.first_of_rest(&self.works) == Some(entry)
-            }
-        };
+        let is_first = matches!(thread.inbox.latest_completion, Place::First);
         is_first && !thread.holds_completion && !thread.looper.is_polling()
     }
 
     #[inline(always)]
-    pub(crate) fn withdraw_completion(&mut self, place: Place) {
+    pub(crate) fn withdraw_completion(&mut self) {
+        let place = self.thread().inbox.latest_completion;
+        self.remove_completion(place);
+    }
+
+    #[inline(always)]
+    pub(super) fn remove_completion(&mut self, place: Place) {
         match place {
             Place::First => self.thread().inbox.completion = None,
             Place::Entry(entry) => self.works.destroy(entry),
         }
         self.completions = self.completions.wrapping_sub(1);
+    }
+}
+
+impl Locked<'_> {
+    /// For work that must go in front of the completion of a thread's send. May drop the lock.
+    pub(crate) fn entry_of_completion(&mut self, thread: ThreadId) -> Result<WorkId, NoMemory> {
+        while self.make_room(|state| state.works.room(), 2)? {}
+        if let Place::Entry(entry) = self.threads[thread].inbox.latest_completion {
+            return Ok(entry);
+        }
+        let state = &mut **self;
+        let entry = state.works.create(Work::Completion(Completion::Accepted))?;
+        let message = state.threads[thread].inbox.message.take();
+        let message = message.and_then(|message| state.entry_for(message));
+        let inbox = &mut state.threads[thread].inbox;
+        for entry in message.into_iter().chain([entry]) {
+            inbox.push_front(&mut state.works, entry);
+        }
+        (inbox.completion, inbox.latest_completion) = (None, Place::Entry(entry));
+        Ok(entry)
     }
 }

@@ -16,6 +16,8 @@ pub(crate) struct Inbox {
     pub(crate) completion: Option<Completion>,
     pub(crate) message: Option<BufferId>,
     rest: Queue<Work>,
+    /// Where the completion of the thread's latest send was put.
+    pub(super) latest_completion: Place,
     /// False only while `rest` is empty.
     may_have_rest: bool,
     /// There is more than the completion of a call, which can wait for the reply.
@@ -33,8 +35,9 @@ pub(crate) enum Completion {
 }
 
 /// Where in an inbox a completion is.
-#[derive(Clone, Copy)]
-pub(crate) enum Place {
+#[derive(Clone, Copy, Default)]
+pub(super) enum Place {
+    #[default]
     First,
     Entry(WorkId),
 }
@@ -82,6 +85,12 @@ impl Inbox {
     pub(super) fn push_quietly(&mut self, works: &mut Works, entry: WorkId) {
         self.may_have_rest = true;
         works.push_back(self.rest, entry);
+    }
+
+    /// For what comes out of the first two fields.
+    pub(super) fn push_front(&mut self, works: &mut Works, entry: WorkId) {
+        self.may_have_rest = true;
+        works.push_front(self.rest, entry);
     }
 
     /// Wakes nobody.

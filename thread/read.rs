@@ -135,7 +135,7 @@ impl Current<'_> {
         completion: Completion,
         returns: &mut Returns,
     ) -> Then {
-        self.withdraw_completion(place);
+        self.remove_completion(place);
         if completion == Completion::Accepted {
             returns.code(br::TRANSACTION_COMPLETE, &mut self.counters);
         } else {

@@ -7,7 +7,7 @@ use kernel::{prelude::*, time::msecs_to_jiffies};
 use super::{Current, Thread};
 use crate::{
     sys::{self, params, trace},
-    work::{WorkId, Works, FOR_ANY_THREAD, IDLE_THREADS},
+    work::{Works, FOR_ANY_THREAD, IDLE_THREADS},
 };
 
 /// Why a wait has ended.
@@ -103,47 +103,52 @@ impl Current<'_> {
     }
 
     /// Drops the lock.
-    #[inline(never)]
+    #[inline(always)]
     fn sleep_until_work(&mut self, is_free: bool) -> Result<Woken> {
-        let (me, mut idle_since) = (self.me, None);
+        let mut idle_since = None;
         loop {
-            let state = &mut ***self;
-            let thread = &mut state.threads[me];
-            let (entry, mut patience) = (thread.idle_entry, None);
-            if is_free {
-                let timeout_ms = params::idle_timeout_ms();
-                if timeout_ms != 0 && thread.looper.may_finish() {
-                    patience = Some(jiffies_left(timeout_ms, &mut idle_since));
-                }
-                if patience == Some(0) {
-                    return self.stop_idling(entry, Ok(Woken::Finished));
-                }
-                // A thread that was woken for nothing keeps its place.
-                if !state.works.is_queued(entry) {
-                    state.works.push_front(IDLE_THREADS, entry);
-                }
-            }
-            thread.is_sleeping = true;
-            self.sleep(patience);
-
-            let state = &mut ***self;
-            let thread = &mut state.threads[me];
-            thread.is_sleeping = false;
-            if thread.has_work(&state.works, is_free) {
-                return self.stop_idling(entry, Ok(Woken::for_work(is_free)));
-            }
-            if current!().signal_pending() {
-                return self.stop_idling(entry, Err(EINTR));
+            if let Some(woken) = self.sleep_once(is_free, &mut idle_since)? {
+                return Ok(woken);
             }
         }
     }
 
-    #[inline(always)]
-    fn stop_idling(&mut self, entry: WorkId, outcome: Result<Woken>) -> Result<Woken> {
-        if self.works.is_queued(entry) {
-            self.works.dequeue(entry);
+    /// Returns nothing if the thread was woken for nothing. It then keeps its place among the idle.
+    #[inline(never)]
+    fn sleep_once(&mut self, is_free: bool, idle_since: &mut Option<u64>) -> Result<Option<Woken>> {
+        let (me, state) = (self.me, &mut ***self);
+        let thread = &mut state.threads[me];
+        let (entry, mut patience) = (thread.idle_entry, None);
+        if is_free {
+            let timeout_ms = params::idle_timeout_ms();
+            if timeout_ms != 0 && thread.looper.may_finish() {
+                patience = Some(jiffies_left(timeout_ms, idle_since));
+            }
+            if patience == Some(0) {
+                self.works.dequeue(entry);
+                return Ok(Some(Woken::Finished));
+            }
+            if !state.works.is_queued(entry) {
+                state.works.push_front(IDLE_THREADS, entry);
+            }
         }
-        outcome
+        thread.is_sleeping = true;
+        self.sleep(patience);
+
+        let state = &mut ***self;
+        let thread = &mut state.threads[me];
+        thread.is_sleeping = false;
+        let ended = if thread.has_work(&state.works, is_free) {
+            Ok(Some(Woken::for_work(is_free)))
+        } else if current!().signal_pending() {
+            Err(EINTR)
+        } else {
+            return Ok(None);
+        };
+        if is_free && state.works.is_queued(entry) {
+            state.works.dequeue(entry);
+        }
+        ended
     }
 }
 

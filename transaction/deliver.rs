@@ -18,12 +18,13 @@ use crate::{
     defs::{br, Delivery, Pid},
     failure::Cause,
     process::Process,
-    sys::{heap::Vec, task, trace},
+    sys::{task, trace},
+    table::Few,
     thread::{Current, IncomingId, Returns, Then},
 };
 
 /// Fds that have numbers, but are not yet in the table. So they are installed all or none.
-type Fds = Vec<(FileDescriptorReservation, ARef<File>)>;
+type Fds = Few<(FileDescriptorReservation, ARef<File>)>;
 
 /// What is left to do once the thread's read buffer has been written, or could not be.
 #[derive(Default)]
@@ -31,7 +32,7 @@ pub(crate) struct Handover {
     /// A message that counts as delivered already, and its id.
     message: Option<(BufferId, u32)>,
     is_call: bool,
-    fds: Fds,
+    fds: Option<Fds>,
 }
 
 impl Current<'_> {
@@ -107,13 +108,13 @@ impl Current<'_> {
 
     /// Gives each file a number, and writes that into the message. Drops the lock.
     #[inline(never)]
-    fn reserve_fds(&mut self, id: BufferId, reserved: &mut Fds) -> Result<(), Cause> {
+    fn reserve_fds(&mut self, id: BufferId, reserved: &mut Option<Fds>) -> Result<(), Cause> {
         let pages = &self.process.pages;
         let buffer = &mut self.buffers[id];
         let (transaction, start) = (buffer.header.id, buffer.span().start);
         let mut items = mem::take(&mut buffer.items);
         let result = self.unlocked(|| {
-            let (pages, mut fds) = (pages.access(), Fds::new());
+            let (pages, mut fds) = (pages.access(), Fds::default());
             let mut must_keep_items = false;
             for item in items.iter_mut() {
                 let Item::File { file, at, in_array } = item else {
@@ -131,11 +132,10 @@ impl Current<'_> {
                     (*item, must_keep_items) = (Item::Fd(fd), true);
                 }
             }
-            // Freeing the buffer then has no reason to drop the lock.
             if !must_keep_items {
-                items = Vec::new();
+                items = Few::default();
             }
-            *reserved = fds;
+            *reserved = Some(fds);
             Ok(())
         });
         self.buffers[id].items = items;
@@ -202,19 +202,20 @@ fn describe(
 impl Handover {
     /// `was_told` says whether the read buffer has been written.
     #[inline(always)]
-    pub(crate) fn finish(mut self, process: &Arc<Process>, was_told: bool) {
-        if let (Some((buffer, id)), false) = (self.message, was_told) {
-            return revoke(process, buffer, id, self.is_call);
-        }
-        if !self.fds.is_empty() {
-            install(&mut self.fds);
+    pub(crate) fn finish(&mut self, process: &Arc<Process>, was_told: bool) {
+        match self.message {
+            Some((buffer, id)) if !was_told => revoke(process, buffer, id, self.is_call),
+            Some(_) if self.fds.is_some() => self.install_fds(),
+            _ => {}
         }
     }
-}
 
-fn install(fds: &mut Fds) {
-    fds.drain()
-        .for_each(|(reservation, file)| reservation.fd_install(file));
+    #[inline(never)]
+    fn install_fds(&mut self) {
+        if let Some(fds) = self.fds.take() {
+            fds.consume(|(reservation, file)| reservation.fd_install(file));
+        }
+    }
 }
 
 #[cold]

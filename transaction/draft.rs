@@ -17,7 +17,7 @@ use crate::{
     priority::Priority,
     process::{Locked, Process},
     sys::{heap::NoMemory, pages::Access, params, security, trace},
-    thread::{CallId, Place},
+    thread::CallId,
 };
 
 /// What in the receiver a message is for.
@@ -63,7 +63,6 @@ impl Sending<'_> {
         &mut self,
         receiver: &'r Arc<Process>,
         target: Target<'_>,
-        completion: Place,
     ) -> Result<Draft<'r>, Cause> {
         let label = match target {
             Target::Node(node) if node.flags.wants_security_context() => self.label()?,
@@ -92,7 +91,7 @@ impl Sending<'_> {
                 address,
                 layout,
             };
-            self.translate(receiver, buffer, &pages, site, accepts_fds, completion)?;
+            self.translate(receiver, buffer, &pages, site, accepts_fds)?;
         } else if !pages.copy_from_user(
             self.request.data,
             span.start..span.start + layout.data as usize,

@@ -14,9 +14,7 @@ use crate::{
     node::NodeId,
     process::Locked,
     sys::trace,
-    thread::{
-        CallId, CallLink, Caller, Completion, Holding, Incoming, OutgoingId, ThreadId, Waiter,
-    },
+    thread::{CallId, CallLink, Caller, Completion, Holding, OutgoingId, ThreadId, Waiter},
     work::{Work, WorkId},
 };
 
@@ -43,22 +41,18 @@ impl Draft<'_> {
         let (waiting, call) = (waiting.transpose()?, receiver.incoming.claim()?);
 
         self.hand_in(&mut receiver).call = Some(call);
-        let header = sending.header;
-        let caller = Caller::new(CallLink {
+        let record = &mut receiver.incoming[call];
+        record.header = sending.header;
+        (record.holding, record.below) = (Holding::Queued, None);
+        (record.buffer, record.node) = (id, sending.node);
+        record.data_size = sending.request.data_size as u32;
+        record.caller = Caller::new(CallLink {
             process: sending.sender.clone(),
             call: CallId {
                 frame,
-                id: header.id,
+                id: sending.header.id,
             },
         });
-        receiver.incoming[call] = Incoming {
-            header,
-            caller,
-            buffer: id,
-            node: sending.node,
-            data_size: sending.request.data_size as u32,
-            ..Incoming::default()
-        };
         receiver.dispatch(id, waiting);
         Ok(())
     }

@@ -16,8 +16,8 @@ use crate::{
     node::{Holder, NodeAddress, NodeRef},
     payload::{self, Flaw, Transfer},
     process::Process,
-    sys::{heap::Vec, pages::Access, security, trace, user},
-    thread::Place,
+    sys::{pages::Access, security, trace, user},
+    table::Few,
 };
 
 struct Translator<'a> {
@@ -26,11 +26,9 @@ struct Translator<'a> {
     pages: &'a Access<'a>,
     /// Where in the pages the buffer starts.
     start: usize,
-    items: Vec<Item>,
+    items: Few<Item>,
     has_files: bool,
     accepts_fds: bool,
-    /// The sender's.
-    completion: Place,
 }
 
 impl Sending<'_> {
@@ -43,23 +41,21 @@ impl Sending<'_> {
         pages: &Access<'_>,
         site: Site,
         accepts_fds: bool,
-        completion: Place,
     ) -> Result<(), Cause> {
         let mut translator = Translator {
             sending: self,
             receiver,
             pages,
             start: site.span.start,
-            items: Vec::new(),
+            items: Few::default(),
             has_files: false,
             accepts_fds,
-            completion,
         };
         let copied = payload::copy(&mut translator, self.request, &site.layout, site.address);
         let Translator {
             items, has_files, ..
         } = translator;
-        if items.capacity() != 0 {
+        if !items.is_empty() {
             let buffer = &mut receiver.lock().buffers[buffer];
             (buffer.items, buffer.has_files) = (items, has_files);
         }
@@ -92,7 +88,7 @@ impl Transfer for Translator<'_> {
     }
 
     fn pass_node(&mut self, object: FlatObject, strength: Strength) -> Result<FlatObject, Cause> {
-        self.items.reserve(1)?;
+        self.items.reserve()?;
         let mut sender = self.sending.sender.lock();
         sender.make_room_for_node()?;
         let id = sender.find_or_add_node(&object)?;
@@ -106,18 +102,16 @@ impl Transfer for Translator<'_> {
         self.check_may_pass_binder()?;
         let untold = is_untold.then(|| node.address.clone());
         let (number, is_first) = self.give_handle(node, strength)?;
-        if let (Some(address), true, Place::Entry(completion)) = (untold, is_first, self.completion)
-        {
-            self.sending
-                .sender
-                .lock()
-                .tell_owner_before(completion, &address, strength);
+        if let Some(address) = untold.filter(|_| is_first) {
+            let mut sender = self.sending.sender.lock();
+            let completion = sender.entry_of_completion(self.sending.thread)?;
+            sender.tell_owner_before(completion, &address, strength);
         }
         Ok(object.into_handle(number, strength))
     }
 
     fn pass_handle(&mut self, object: FlatObject, strength: Strength) -> Result<FlatObject, Cause> {
-        self.items.reserve(1)?;
+        self.items.reserve()?;
         let address = self
             .sending
             .sender

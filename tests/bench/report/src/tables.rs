@@ -113,10 +113,9 @@ fn ratio(value: Option<f64>) -> Cell {
     value.map(|value| format!("{value:.2}"))
 }
 
-/// Judges a value as it is shown, with `decimals` places.
 fn target(value: Option<f64>, most: Option<f64>, decimals: usize) -> Cell {
-    let (shown, most) = (format!("{:.decimals$}", value?), most?);
-    let verdict = if shown.parse::<f64>().ok()? <= most { "met" } else { "missed" };
+    let (value, most) = (value?, most?);
+    let verdict = if value <= most { "met" } else { "missed" };
     Some(format!("{most:.decimals$}, {verdict}"))
 }
 
