@@ -4,6 +4,8 @@
 //!
 //! `docs/architecture.md` shows how the parts fit together.
 
+// Linux 6.18 expands `pin_init!` one field at a time.
+#![recursion_limit = "256"]
 #![deny(unsafe_code)]
 #![warn(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 

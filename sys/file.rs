@@ -106,7 +106,7 @@ impl<T: OpenFile> Operations<T> {
             flush: Some(Self::flush),
             unlocked_ioctl: Some(Self::ioctl),
             #[cfg(CONFIG_COMPAT)]
-            compat_ioctl: bindings::compat_ptr_ioctl,
+            compat_ioctl: Some(bindings::compat_ptr_ioctl),
             poll: Some(Self::poll),
             mmap: Some(Self::mmap),
             // SAFETY: It is a C structure.

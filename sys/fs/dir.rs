@@ -135,7 +135,7 @@ impl<F: FileSystem> Dir<F> {
         open: Some(bindings::nonseekable_open),
         unlocked_ioctl: Some(Self::control_ioctl),
         #[cfg(CONFIG_COMPAT)]
-        compat_ioctl: bindings::compat_ptr_ioctl,
+        compat_ioctl: Some(bindings::compat_ptr_ioctl),
         // SAFETY: It is a C structure.
         ..unsafe { zeroed() }
     };
