@@ -9,7 +9,13 @@ use core::ops::{Index, IndexMut};
 use super::{Arena, Grow, Id};
 use crate::sys::heap::NoMemory;
 
-/// An AVL tree from `K` to `V`. Equal keys stay in the order in which they came.
+mod balance;
+
+/// A tree from `K` to `V`. Equal keys stay in the order in which they came.
+///
+/// It is a weak AVL tree, in which adding and
+/// removing rebalance only a few entries on average. A missing child has rank -1, a leaf has rank
+/// 0, and each child is one or two ranks below its parent.
 #[derive(Default)]
 pub(crate) struct Tree<K: Default, V: Default, const INLINE: usize> {
     entries: Arena<Entry<K, V>, INLINE>,
@@ -25,8 +31,8 @@ struct Entry<K, V> {
     value: V,
     parent: Option<Id<V>>,
     children: [Option<Id<V>>; 2],
-    /// How much higher its right side is than its left.
-    lean: i8,
+    /// For each child, whether it is two ranks below.
+    is_far: [bool; 2],
     is_listed: bool,
 }
 
@@ -34,14 +40,6 @@ struct Entry<K, V> {
 pub(crate) struct Vacancy<K, V> {
     key: K,
     below: Option<(Id<V>, bool)>,
-}
-
-const fn sign(side: bool) -> i8 {
-    if side == RIGHT {
-        1
-    } else {
-        -1
-    }
 }
 
 impl<K, V, const INLINE: usize> Tree<K, V, INLINE>
@@ -238,23 +236,13 @@ where
 
     fn attach(&mut self, id: Id<V>, Vacancy { key, below }: Vacancy<K, V>) {
         let entry = self.entry_mut(id);
-        (entry.key, entry.children, entry.lean, entry.is_listed) = (key, [None; 2], 0, true);
+        (entry.key, entry.is_listed) = (key, true);
+        (entry.children, entry.is_far) = ([None; 2], [false; 2]);
         self.hang(Some(id), below);
 
-        // Each turn starts with a subtree that has grown.
-        let (mut grown, mut above) = (id, below.map(|(parent, _)| parent));
-        while let Some(id) = above {
-            let entry = self.entry_mut(id);
-            let side = entry.children[usize::from(RIGHT)] == Some(grown);
-            entry.lean = entry.lean.wrapping_add(sign(side));
-            match entry.lean {
-                0 => return,
-                -1 | 1 => (grown, above) = (id, entry.parent),
-                _ => {
-                    self.rebalance(id, side);
-                    return;
-                }
-            }
+        let mut risen = below;
+        while let Some((id, side)) = risen {
+            risen = self.follow_rise(id, side);
         }
     }
 
@@ -269,29 +257,19 @@ where
         let place = self.place_of(id);
         let entry = self.entry_mut(id);
         entry.is_listed = false;
-        let mut shrunk = match entry.children {
+        let mut sunk = match entry.children {
             [Some(left), Some(right)] => Some(self.promote_successor(id, place, left, right)),
             [left, right] => {
                 self.hang(left.or(right), place);
                 place
             }
         };
-
-        while let Some((mut id, side)) = shrunk {
-            let entry = self.entry_mut(id);
-            entry.lean = entry.lean.wrapping_sub(sign(side));
-            if entry.lean.unsigned_abs() > 1 {
-                id = self.rebalance(id, !side);
-            }
-            // A subtree that still leans is as high as it was.
-            if self.entry(id).lean != 0 {
-                return;
-            }
-            shrunk = self.place_of(id);
+        while let Some((id, side)) = sunk {
+            sunk = self.follow_fall(id, side);
         }
     }
 
-    /// Gives the place of `id` to the entry that follows it. Returns where the tree has shrunk.
+    /// Gives the place of `id` to the entry that follows it. Returns where a rank has fallen.
     fn promote_successor(
         &mut self,
         id: Id<V>,
@@ -307,35 +285,8 @@ where
         }
         self.hang(Some(left), Some((successor, LEFT)));
         self.hang(Some(successor), place);
-        self.entry_mut(successor).lean = self.entry(id).lean;
+        self.entry_mut(successor).is_far = self.entry(id).is_far;
         vacated.unwrap_or((successor, RIGHT))
-    }
-
-    /// The side `high` is two higher than the other. Returns the subtree's new head.
-    fn rebalance(&mut self, id: Id<V>, high: bool) -> Id<V> {
-        let child = self.child(id, high);
-        if let Some(child) = child.filter(|&child| self.entry(child).lean == sign(!high)) {
-            self.rotate(child, !high);
-        }
-        self.rotate(id, high)
-    }
-
-    /// Lifts the child on `side` above `id`, and returns it.
-    fn rotate(&mut self, id: Id<V>, side: bool) -> Id<V> {
-        let Some(child) = self.child(id, side) else {
-            return id;
-        };
-        // Both leans, as seen towards `side`, before and after.
-        let [upper, lower] = [id, child].map(|one| self.entry(one).lean * sign(side));
-        let sunk = upper - 1 - lower.max(0);
-        let lifted = lower - 1 + sunk.min(0);
-
-        self.hang(Some(child), self.place_of(id));
-        self.hang(self.child(child, !side), Some((id, side)));
-        self.hang(Some(id), Some((child, !side)));
-        self.entry_mut(id).lean = sunk * sign(side);
-        self.entry_mut(child).lean = lifted * sign(side);
-        child
     }
 }
 

@@ -14,13 +14,16 @@ const PROCESSES: u32 = 1000;
 const NODES: u32 = 100_000;
 
 /// The bytes that the kernel has not taken: free, on a CPU's free list, or a program's own.
+/// Page tables count as a program's, since it is chance whether a mapping needs a new one.
 fn spare_memory() -> f64 {
     meter::settle();
     fs::write("/proc/sys/vm/stat_refresh", "1").expect("stat_refresh");
     let zones = fs::read_to_string("/proc/zoneinfo").expect("zoneinfo");
     let pages = zones.lines().filter_map(|line| {
         let (name, pages) = line.trim().split_once(' ')?;
-        ["nr_free_pages", "count:", "nr_anon_pages"].contains(&name).then(|| pages.trim())
+        ["nr_free_pages", "count:", "nr_anon_pages", "nr_page_table_pages"]
+            .contains(&name)
+            .then(|| pages.trim())
     });
     pages.map(|pages| pages.parse::<f64>().unwrap()).sum::<f64>() * os::page_size() as f64
 }

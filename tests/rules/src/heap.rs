@@ -35,6 +35,10 @@ impl<T> Vec<T> {
         vec.reserve(capacity).map(|()| vec)
     }
 
+    pub fn drain(&mut self) -> impl Iterator<Item = T> + '_ {
+        self.0.drain(..)
+    }
+
     pub fn capacity(&self) -> usize {
         self.0.capacity()
     }

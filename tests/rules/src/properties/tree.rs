@@ -85,7 +85,7 @@ impl PartialOrd for Counted {
 
 /// Userspace chooses the keys, and must not be able to make a search long.
 #[test]
-fn is_never_higher_than_an_avl_tree() {
+fn is_never_higher_than_a_weak_avl_tree() {
     const SIZE: u32 = 2000;
     let orders: [fn(u32) -> u32; 4] =
         [|n| n, |n| SIZE - n, |n| if n % 2 == 0 { n } else { 2 * SIZE - n }, |n| n * 7919 % SIZE];
@@ -95,7 +95,8 @@ fn is_never_higher_than_an_avl_tree() {
         make_room(tree.room(), SIZE as usize);
         let mut ids: Vec<_> = (0..SIZE).map(|n| tree.claim(Counted(order(n))).unwrap()).collect();
         while ids.len() > 1 {
-            let highest = 1.4405 * (ids.len() as f64 + 2.0).log2() - 0.3277;
+            let as_avl = 1.4405 * (f64::from(SIZE) + 2.0).log2() - 0.3277;
+            let highest = as_avl.min(2.0 * (ids.len() as f64).log2() + 1.0);
             for &id in &ids {
                 COMPARISONS.set(0);
                 assert!(tree.first_from(tree.key(id)) == Some(id));
@@ -109,4 +110,24 @@ fn is_never_higher_than_an_avl_tree() {
             ids.retain(|&id| tree.get(id).is_some());
         }
     }
+}
+
+/// Mistakes in the ranks lose no entry, and show only as a tree that grows lopsided over time.
+#[test]
+fn stays_low_while_entries_come_and_go() {
+    for_all(20, vec((0..4u32, 0..1000usize), 6000), |steps| {
+        let (mut tree, mut ids) = (Tree::<Counted, (), 1>::default(), Vec::new());
+        make_room(tree.room(), 64);
+        for (number, (end, dice)) in (0..).zip(steps) {
+            if ids.len() > 30 + dice % 30 {
+                tree.remove(ids.remove(if end == 0 { dice % ids.len() } else { 0 }));
+            }
+            ids.push(tree.claim(Counted(if end == 1 { dice as u32 * 6 } else { number })).unwrap());
+            for &id in &ids[ids.len().saturating_sub(2)..] {
+                COMPARISONS.set(0);
+                tree.first_from(tree.key(id));
+                assert!(f64::from(COMPARISONS.get()) <= 2.0 * (ids.len() as f64).log2() + 1.0);
+            }
+        }
+    });
 }
