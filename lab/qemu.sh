@@ -80,8 +80,7 @@ judge() {
 	die "the guest stopped before its command ended"
 }
 
-# guest [COMMAND]: without a command, a shell.
-guest() (
+run_guest() {
 	: "${KERNEL:=stock}" "${DRIVER:=ours}" "${TIMEOUT:=900}"
 	local name=$KERNEL arch=amd64 status=0 kernel_dir
 	case $DRIVER:$KERNEL in
@@ -110,4 +109,7 @@ guest() (
 	fi
 	cp "$scratch/kernel.log" /work/kernel.log
 	judge "$scratch/kernel.log" "$status"
-)
+}
+
+# guest [COMMAND]: without a command, a shell.
+guest() { (run_guest "$@"); }

@@ -169,12 +169,13 @@ void rb_shim_debugfs_remove(struct dentry *dentry)
 	debugfs_remove(dentry);
 }
 
-/* To the root of the mount's user namespace, if it has one. */
-void rb_shim_give_to_root(struct inode *inode)
+/* Numbers it, and gives it to the root of the mount's user namespace, if that has one. */
+void rb_shim_init_inode(struct inode *inode)
 {
 	kuid_t uid = make_kuid(i_user_ns(inode), 0);
 	kgid_t gid = make_kgid(i_user_ns(inode), 0);
 
+	inode->i_ino = get_next_ino();
 	inode->i_uid = uid_valid(uid) ? uid : GLOBAL_ROOT_UID;
 	inode->i_gid = gid_valid(gid) ? gid : GLOBAL_ROOT_GID;
 }

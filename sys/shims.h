@@ -53,7 +53,7 @@ struct dentry *rb_shim_debugfs_file(const char *name, struct dentry *parent, voi
 				    const struct file_operations *operations);
 void rb_shim_debugfs_remove(struct dentry *dentry);
 
-void rb_shim_give_to_root(struct inode *inode);
+void rb_shim_init_inode(struct inode *inode);
 void rb_shim_finish_creating(struct dentry *dentry, struct inode *inode);
 void rb_shim_kill_super(struct super_block *sb);
 

@@ -34,8 +34,10 @@ const STOP: c_ulong = c_ulong::MAX;
 
 impl<T: Shrink> Shrinker<T> {
     pub(crate) fn register(name: &CName, cache: Arc<T>) -> Result<Self> {
+        const FORMAT: &[u8] = b"%s\0";
+
         // SAFETY: The format takes one C string, which is copied.
-        let raw = unsafe { bindings::shrinker_alloc(0, b"%s\0".as_ptr(), name.as_ptr()) };
+        let raw = unsafe { bindings::shrinker_alloc(0, FORMAT.as_ptr(), name.as_ptr()) };
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
         // SAFETY: The shrinker is ours alone until it is registered, and `cache` outlives it.
         unsafe {

@@ -72,7 +72,10 @@ pub(crate) struct Hashed(pub(crate) u64);
 impl fmt::Display for Hashed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = [0u8; 24];
-        let (format, value) = (b"%p\0".as_ptr(), self.0 as usize as *const c_void);
+        let (format, value) = (
+            c"%p".to_bytes_with_nul().as_ptr(),
+            self.0 as usize as *const c_void,
+        );
         // SAFETY: The size is that of `text`, and a plain `%p` does not follow its pointer.
         unsafe { bindings::snprintf(text.as_mut_ptr(), text.len(), format, value) };
         let mut digits = text.iter().take_while(|&&byte| byte != 0);

@@ -71,10 +71,9 @@ impl NewInode {
             if inode.is_null() {
                 return Err(ENOMEM);
             }
-            (*inode).i_ino = bindings::get_next_ino() as _;
             (*inode).i_mode = mode as u16;
             bindings::simple_inode_init_ts(inode);
-            bindings::rb_shim_give_to_root(inode);
+            bindings::rb_shim_init_inode(inode);
             Ok(Self(inode))
         }
     }
@@ -191,8 +190,8 @@ impl<F: FileSystem> Dir<F> {
         let inode = unsafe { NewInode::new((**parent).d_sb, mode) }?;
         set_up(&inode);
         // SAFETY: As above, and the name is a C string.
-        let dentry =
-            from_err_ptr(unsafe { bindings::simple_start_creating(*parent, name.as_ptr()) })?;
+        let dentry = unsafe { bindings::simple_start_creating(*parent, name.as_ptr()) };
+        let dentry = from_err_ptr(dentry)?;
         // SAFETY: Creation has been started, and this consumes the inode.
         unsafe { bindings::rb_shim_finish_creating(dentry, inode.into_raw()) };
         let lifeline = lifeline.clone();
