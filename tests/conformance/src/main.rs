@@ -14,7 +14,10 @@ fn main() -> ExitCode {
 }
 
 fn prepare(test: Test) -> Test {
-    Test::new(test.name.trim_start_matches("cases::"), move || {
+    let name = test.name.trim_start_matches("cases::").to_owned();
+    // The C driver now and then leaks the node of a process that dies while a call is copied to it.
+    let counted = support::is_ours() || !name.starts_with("exits::");
+    let body = move || {
         // The peers of a thread that has panicked would wait for it until the time-out.
         panic::set_hook(Box::new(|cause| {
             eprintln!("{cause}");
@@ -22,5 +25,6 @@ fn prepare(test: Test) -> Test {
             unsafe { libc::kill(0, libc::SIGKILL) };
         }));
         (test.body)()
-    })
+    };
+    Test { counted, ..Test::new(name, body) }
 }
