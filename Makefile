@@ -5,7 +5,7 @@ KDIR ?= /lib/modules/$(shell uname -r)/build
 # What `make metadata` makes, to build against in place of headers that lack the Rust metadata.
 STAND_IN = $(CURDIR)/.metadata/$(subst /,_,$(realpath $(KDIR)))
 BUILD_DIR = $(if $(wildcard $(STAND_IN)/Module.symvers),$(STAND_IN),$(KDIR))
-RELEASE = $(shell cut -d'"' -f2 $(KDIR)/include/generated/utsrelease.h)
+RELEASE = $(shell cut -d'"' -f2 $(KDIR)/include/generated/utsrelease.h 2>/dev/null)
 KBUILD = $(MAKE) -C $(BUILD_DIR) M=$(CURDIR) KERNELRELEASE=$(RELEASE)
 
 # The guest's shell expands CMD; make must not.
