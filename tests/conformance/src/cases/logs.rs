@@ -163,12 +163,15 @@ tests!(
         let state = read_log("state");
         let node =
             node_line(NODE, &format!("hs # hw # ls 0 lw 0 is 1 iw 1 tr 1 proc {}", holder.pid()));
-        let start: String = state.split_inclusive('\n').take(3).collect();
+        // The C driver may also list managers' nodes that it has leaked.
+        let is_relevant = |line: &&str| is_ours() || !line.contains(&format!("{:x}", MANAGER.ptr));
+        let start: String = state.split_inclusive('\n').filter(is_relevant).take(3).collect();
         assert_fits(&start, &["binder state:", "dead nodes:", &node]);
         let handle = "  ref #: desc 1 dead node # s 1 w 0 d 0000000000000000";
         assert_fits(&last_lines(&part_of(&state, &holder), 1), &[handle]);
         holder.write(&[Release(1)]);
-        wait_until(|| !read_log("state").contains("dead node"));
+        let trace = if is_ours() { "dead node".into() } else { format!("u{:016x}", NODE.ptr) };
+        wait_until(|| !read_log("state").contains(&trace));
     }
 
     fn a_process_has_one_file_for_all_its_opens() {
