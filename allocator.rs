@@ -248,7 +248,7 @@ impl<T: Default> Allocator<T> {
         self.tallies.forget_if_empty(tally);
     }
 
-    /// All that lay between `previous` and `id` is free now: `freed` bytes more, with `old` in them.
+    /// All between `previous` and `id` is free now: `freed` bytes more, with `old` among them.
     #[inline(always)]
     fn widen_gap_before(
         &mut self,

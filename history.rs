@@ -105,6 +105,20 @@ impl fmt::Display for Entry {
     }
 }
 
+/// The fields that name a thread in a record: its role, such as `from`, and its process's name.
+pub(crate) struct Named(
+    pub(crate) &'static str,
+    pub(crate) Party,
+    pub(crate) ShortName<16>,
+);
+
+impl fmt::Display for Named {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(role, Party { pid, tid }, name) = self;
+        write!(f, "{role}_pid={pid} {role}_tid={tid} {role}_name={name}")
+    }
+}
+
 /// A line of `failures`.
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -134,12 +148,8 @@ impl fmt::Display for Explanation {
             f,
             "time={seconds}.{micros:06} id={id} kind={kind} context={context} "
         )?;
-        write!(
-            f,
-            "from_pid={} from_tid={} from_name={from_name} ",
-            from.pid, from.tid
-        )?;
-        write!(f, "to_pid={} to_tid={} to_name={to_name} ", to.pid, to.tid)?;
+        let (from, to) = (Named("from", *from, *from_name), Named("to", *to, *to_name));
+        write!(f, "{from} {to} ")?;
         write!(f, "node={node} code={code} size={}", entry.data_size)?;
         if let Some(cause) = entry.cause {
             let result = name_of(br::NAMES, cause.return_code());

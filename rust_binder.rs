@@ -76,7 +76,7 @@ impl kernel::InPlaceModule for Binder {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         let hub = check_environment().and_then(|()| Hub::new());
         let hub = move || hub.clone();
-        // A door may be in use as soon as it exists, and a failed load frees the module all the same.
+        // A door may be in use as soon as it exists, and a failed load still frees the module.
         // So the doors come last, and binderfs, which needs no privilege, is the very last.
         try_pin_init!(Self {
             _shrinker: Shrinker::register(&CName::new(b"rust_binder"), hub()?.driver)?,

@@ -19,7 +19,7 @@ use crate::{
     defs::{ExtendedError, Pid},
     failure::Cause,
     limits::Limit,
-    process::{Locked, Process},
+    process::{Locked, Process, State},
     sys::task,
     table::Id,
     work::{Work, WorkId},
@@ -159,8 +159,14 @@ impl<'a> Current<'a> {
         &mut self.locked.threads[self.me]
     }
 
+    /// For borrowing the thread beside other parts of the state.
+    #[inline(always)]
+    pub(crate) fn split(&mut self) -> (ThreadId, &mut State) {
+        (self.me, &mut self.locked)
+    }
+
     pub(crate) fn queue_for_self(&mut self, work: WorkId) {
-        let (me, state) = (self.me, &mut *self.locked);
+        let (me, state) = self.split();
         state.threads[me].inbox.push(&mut state.works, work);
         self.wake(self.me, false);
     }

@@ -88,7 +88,7 @@ impl<'a> Current<'a> {
     #[inline(never)]
     pub(crate) fn reply(&mut self, request: &Request, ioctl: &Ioctl<'_>) {
         let mut sending = self.begin(request, Kind::Reply, ioctl);
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let Some(call) = state.threads[me].pop_incoming(&state.incoming) else {
             let cause = Cause::Protocol(Misuse::ReplyWithoutCall);
             return self.refuse_unsent(&mut sending, None, cause);
@@ -121,7 +121,7 @@ impl<'a> Current<'a> {
         'a: 'b,
     {
         let (now, sender, id) = (sys::now(), self.process, self.new_id(Counted::Transaction));
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let thread = &mut state.threads[me];
         thread.extended_error = ExtendedError::ok(id);
         Sending {

@@ -3,7 +3,7 @@
 //! Which blocked calls wait for which, and which of them can never end.
 //!
 //! A call that a thread holds waits for the call that this thread made next. That leads forwards in
-//! time, so every chain has an end. A cycle needs a call that is queued for a pool, all of whose
+//! time, so a chain has an end. A cycle needs a call that is queued for a pool, all of whose
 //! threads are in chains that end in such a pool again.
 
 use core::ops::Range;

@@ -13,6 +13,7 @@ use super::deadlock::{Analysis, Call, Graph, Place, Pool};
 use crate::{
     buffer::{Header, Stage},
     driver::Driver,
+    history::Named,
     names::ShortName,
     node::NodeId,
     process::{Locked, Process},
@@ -157,36 +158,21 @@ fn show_call(
     let (Some(call), Some(end)) = (detail_of(number), detail_of(analysis.end(number))) else {
         return Ok(());
     };
-    let Detail {
-        header,
-        from_name,
-        to,
-        to_name,
-        context,
-        node,
-        ..
-    } = call;
-    let Header { id, from, code, .. } = header;
+    let (Header { id, from, code, .. }, context, node) = (call.header, call.context, call.node);
+    let caller = Named("from", from, call.from_name);
+    let (to, age_ms) = (
+        Named("to", call.to, call.to_name),
+        age_ms(&call.header, now),
+    );
     let state = if call.is_being_handled {
         "handling"
     } else {
         "queued"
     };
-    write!(out, "kind=call id={id} context={context} ")?;
+    write!(out, "kind=call id={id} context={context} {caller} {to} ")?;
     write!(
         out,
-        "from_pid={} from_tid={} from_name={from_name} ",
-        from.pid, from.tid
-    )?;
-    write!(
-        out,
-        "to_pid={} to_tid={} to_name={to_name} ",
-        to.pid, to.tid
-    )?;
-    write!(
-        out,
-        "node={node} code={code} age_ms={} state={state} ",
-        age_ms(header, now)
+        "node={node} code={code} age_ms={age_ms} state={state} "
     )?;
 
     write!(out, "chain={from}")?;
@@ -194,11 +180,7 @@ fn show_call(
     for link in chain.take(CHAIN_SHOWN).filter_map(detail_of) {
         write!(out, ">{}", link.to)?;
     }
-    write!(
-        out,
-        " end_pid={} end_tid={} end_name={} ",
-        end.to.pid, end.to.tid, end.to_name
-    )?;
+    write!(out, " {} ", Named("end", end.to, end.to_name))?;
     let [starved, deadlock] = [call.is_starved, analysis.is_deadlocked(number)].map(u8::from);
     writeln!(out, "starved={starved} deadlock={deadlock}")
 }
@@ -206,10 +188,7 @@ fn show_call(
 /// A line for a node whose oneway calls wait behind a buffer that its owner has not freed.
 fn show_backlog(process: &mut Locked<'_>, id: NodeId, out: &mut Out<'_>) -> fmt::Result {
     let (owner, node) = (process.process, &process.nodes[id]);
-    let (node_id, first) = (
-        node.id,
-        node.oneway.first.map(|first| &process.buffers[first]),
-    );
+    let first = node.oneway.first.map(|first| &process.buffers[first]);
     let Some(buffer) = first.filter(|first| first.next_oneway.is_some()) else {
         return Ok(());
     };
@@ -218,7 +197,7 @@ fn show_backlog(process: &mut Locked<'_>, id: NodeId, out: &mut Out<'_>) -> fmt:
     } else {
         "queued"
     };
-    let (header, mut waiting) = (buffer.header, 0);
+    let (header, node, mut waiting) = (buffer.header, node.id, 0);
     process.walk_line(id, |_, _| {
         waiting += 1;
         fmt::Result::Ok(())
@@ -226,27 +205,11 @@ fn show_backlog(process: &mut Locked<'_>, id: NodeId, out: &mut Out<'_>) -> fmt:
     let from_name = process.unlocked(|| owner.context.name_of(header.from.pid));
 
     let Header { id, from, code, .. } = header;
-    write!(
-        out,
-        "kind=oneway id={id} context={} ",
-        owner.context.short_name
-    )?;
-    write!(
-        out,
-        "from_pid={} from_tid={} from_name={from_name} ",
-        from.pid, from.tid
-    )?;
-    write!(
-        out,
-        "to_pid={} to_name={} node={node_id} code={code} ",
-        owner.pid,
-        owner.name()
-    )?;
-    writeln!(
-        out,
-        "age_ms={} state={state} waiting={waiting}",
-        age_ms(&header, sys::now())
-    )
+    let (context, from) = (owner.context.short_name, Named("from", from, from_name));
+    let (pid, name, age_ms) = (owner.pid, owner.name(), age_ms(&header, sys::now()));
+    write!(out, "kind=oneway id={id} context={context} {from} ")?;
+    write!(out, "to_pid={pid} to_name={name} node={node} code={code} ")?;
+    writeln!(out, "age_ms={age_ms} state={state} waiting={waiting}")
 }
 
 fn age_ms(header: &Header, now: u64) -> u64 {

@@ -75,8 +75,8 @@ impl<T> Vec<T> {
         self.0.drain_all()
     }
 
-    /// With the kernel's heapsort, since `core`'s sort takes kilobytes of stack and can panic. Equal
-    /// keys come in any order. May sleep.
+    /// With the kernel's heapsort, since `core`'s sort takes kilobytes of stack and can panic.
+    /// Equal keys come in any order. May sleep.
     pub(crate) fn sort_by_key<K: Ord, F: Fn(&T) -> K>(&mut self, key: F) {
         /// # Safety
         ///
@@ -93,7 +93,7 @@ impl<T> Vec<T> {
 
         let (values, count) = (self.as_mut_ptr().cast(), self.len());
         let (compare, key) = (compare::<T, K, F>, (&raw const key).cast());
-        // SAFETY: It only swaps whole values of the slice, and passes `compare` two of them and `key`.
+        // SAFETY: It only swaps whole values of the slice, and gives `compare` two and `key`.
         unsafe {
             bindings::sort_r_nonatomic(values, count, size_of::<T>(), Some(compare), None, key)
         };

@@ -42,7 +42,7 @@ impl<T: OpenFile> MiscDevice<T> {
             ..unsafe { zeroed() }
         });
         let this = KBox::pin(Registered { raw, name, device }, GFP_KERNEL)?;
-        // SAFETY: The structure and its name are pinned, and are deregistered before they are freed.
+        // SAFETY: The structure and its name are pinned, and deregistered before they are freed.
         to_result(unsafe {
             (*this.raw.get()).name = this.name.as_ptr();
             bindings::misc_register(this.raw.get())

@@ -63,7 +63,7 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.len == 0
     }
 
-    /// Takes a slot, with the value that was left there. Fails only if the caller has not made room.
+    /// Takes a slot, with the value left in it. Fails only if the caller has not made room.
     #[inline(always)]
     pub(crate) fn claim(&mut self) -> Result<Id<T>, NoMemory> {
         self.claim_from(false)

@@ -18,7 +18,7 @@ impl Current<'_> {
     #[inline(always)]
     pub(crate) fn reserve_completion(&mut self) -> Result<(), Cause> {
         Limit::UnreadResults.admit(self.completions as usize)?;
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let inbox = &mut state.threads[me].inbox;
         if inbox.is_empty(&state.works) {
             (inbox.completion, inbox.latest_completion) =
@@ -33,7 +33,7 @@ impl Current<'_> {
 
     fn queue_completion(&mut self) -> Result<(), NoMemory> {
         while self.make_room(|state| state.works.room(), 1)? {}
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let entry = state.works.create(Work::Completion(Completion::Accepted))?;
         let inbox = &mut state.threads[me].inbox;
         inbox.push_quietly(&mut state.works, entry);
@@ -43,7 +43,7 @@ impl Current<'_> {
 
     #[inline(always)]
     pub(crate) fn complete(&mut self, completion: Completion) {
-        let (me, process, state) = (self.me, self.process, &mut ***self);
+        let (process, (me, state)) = (self.process, self.split());
         let thread = &mut state.threads[me];
         match thread.inbox.latest_completion {
             Place::First => thread.inbox.completion = Some(completion),

@@ -74,7 +74,7 @@ impl Current<'_> {
 
     #[inline(always)]
     fn next_work(&mut self, woken: Woken) -> Option<Next> {
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let (thread, works) = (&mut state.threads[me], &state.works);
         let inbox = &mut thread.inbox;
         if thread.holds_completion {
@@ -117,7 +117,7 @@ impl Current<'_> {
     /// For work that ends the read. Otherwise [`Self::next_work`] sees to it.
     #[inline(always)]
     fn calm_down(&mut self) {
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         state.threads[me].inbox.calm_down(&state.works);
     }
 
@@ -247,7 +247,7 @@ impl Current<'_> {
             return;
         }
         debug!(Threads, "{} has been idle for too long", Party::current());
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         state.threads[me].looper.finish(&mut state.pool);
         returns.code(br::FINISHED, &mut state.counters);
         // Only a reader can be asked for a thread. If the others are all busy, the next call would

@@ -305,7 +305,7 @@ impl Current<'_> {
         to: Pid,
         below: Option<IncomingId>,
     ) -> Result<OutgoingId, Cause> {
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let (frame, thread) = (state.outgoing.claim()?, &mut state.threads[me]);
         let spare = thread.spare_entry.take();
         state.outgoing[frame] = Outgoing {

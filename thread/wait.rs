@@ -116,7 +116,7 @@ impl Current<'_> {
     /// Returns nothing if the thread was woken for nothing. It then keeps its place among the idle.
     #[inline(never)]
     fn sleep_once(&mut self, is_free: bool, idle_since: &mut Option<u64>) -> Result<Option<Woken>> {
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let thread = &mut state.threads[me];
         let (entry, mut patience) = (thread.idle_entry, None);
         if is_free {
@@ -135,7 +135,7 @@ impl Current<'_> {
         thread.is_sleeping = true;
         self.sleep(patience);
 
-        let state = &mut ***self;
+        let (_, state) = self.split();
         let thread = &mut state.threads[me];
         thread.is_sleeping = false;
         let ended = if thread.has_work(&state.works, is_free) {

@@ -151,7 +151,7 @@ impl Current<'_> {
     }
 
     fn join_pool(&mut self, was_asked: bool) {
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let looper = &mut state.threads[me].looper;
         let joined = if was_asked {
             looper.register(&mut state.pool)

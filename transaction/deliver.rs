@@ -54,7 +54,7 @@ impl Current<'_> {
         }
         let sender_pid = call.map_or(0, |call| self.caller_pid(call));
 
-        let (me, state) = (self.me, &mut ***self);
+        let (me, state) = self.split();
         let (thread, buffer) = (&mut state.threads[me], &mut state.buffers[id]);
         let must_lend = buffer.node.is_some() && !buffer.has_lent_priority;
         let before = must_lend.then(|| thread.borrow_priority(buffer));
@@ -223,7 +223,7 @@ fn revoke(process: &Arc<Process>, id: BufferId, transaction: u32, is_call: bool)
     let Ok(mut current) = Current::enter(process) else {
         return;
     };
-    let (me, state) = (current.me, &mut **current);
+    let (me, state) = current.split();
     if let Some(call) = is_call
         .then(|| state.threads[me].pop_incoming(&state.incoming))
         .flatten()
