@@ -66,7 +66,7 @@ waydroid_gets() {
 	[ -z "$prefix" ] || ln -s "${prefix}binder" /dev/binder
 	calls_work
 	[ ! -e /dev/binderfs ] || { umount /dev/binderfs && rmdir /dev/binderfs; }
-	find /dev -maxdepth 1 -type l -name '*binder*' -delete
+	find /dev -maxdepth 1 -type l -name '*binder*' -exec rm {} +
 }
 
 become_debian
