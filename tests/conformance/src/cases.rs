@@ -8,6 +8,7 @@ mod binderfs;
 mod buffers;
 mod calls;
 mod compat;
+mod counts;
 mod deaths;
 mod deferred;
 mod exits;
@@ -47,6 +48,7 @@ pub fn all() -> impl Iterator<Item = Test> {
         references::tests,
         deaths::tests,
         exits::tests,
+        counts::tests,
         fds::tests,
         scatter_gather::tests,
         malformed::tests,
