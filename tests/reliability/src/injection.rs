@@ -65,7 +65,7 @@ impl Fault {
     {
         let nth = self.nth;
         let (value, has_struck) = thread.run(move |device| with_failure(nth, || operation(device)));
-        self.has_struck.set(has_struck);
+        self.has_struck.set(self.has_struck.get() || has_struck);
         value
     }
 

@@ -7,7 +7,6 @@ use crate::records::Failure;
 use conformance::support::netlink::Listener;
 use libc::ENOMEM;
 
-const DATA_SIZE: usize = 9000;
 const NODES: u64 = 4;
 const CHILD: &[u8] = b"a child buffer";
 
@@ -29,8 +28,9 @@ enum Side {
 struct Transfer {
     kind: Kind,
     failing: Side,
+    data_size: usize,
     has_objects: bool,
-    /// How many oneway calls and their completions crowd the queues of both sides.
+    /// How many completions the sender has left unread.
     ballast: usize,
 }
 
@@ -72,37 +72,37 @@ fn check_every_object(receiver: &Thread, message: &TransactionData, file: &std::
 
 impl Transfer {
     fn of_every_object(kind: Kind, failing: Side) -> Self {
-        Self { kind, failing, has_objects: true, ballast: 0 }
+        Self { kind, failing, data_size: 9000, has_objects: true, ballast: 0 }
     }
 
     fn sweep(self, errors: &[i32]) {
-        sweep_with_cast(errors, |fault, cast| {
-            let (sender, receiver, home) = match self.kind {
-                Kind::Reply => (&cast.server, &cast.client, 2),
-                Kind::Call | Kind::Oneway => (&cast.client, &cast.server, 0),
-            };
-            let [outlet, inlet] = pipe(sender);
-            // The code tells this attempt's record in `failures` from that of the last.
-            let mut message = of_size(DATA_SIZE).code(fault.nth);
-            if self.has_objects {
-                message = with_every_object(message, home, inlet);
-            }
-            self.prepare(cast);
-            self.send(fault, sender, message);
-            let result = self.receive(fault, sender, receiver, inlet);
-            close(sender, inlet);
-            assert!(is_at_eof(sender, outlet), "fault {} has leaked a file", fault.nth);
-            close(sender, outlet);
-            result
-        });
+        sweep_with_cast(errors, |fault, cast| self.attempt(fault, cast));
     }
 
-    fn prepare(self, Cast { server, client, .. }: &Cast) {
+    fn attempt(self, fault: &Fault, Cast { server, client, .. }: &Cast) -> Result {
+        let (sender, receiver, home) = match self.kind {
+            Kind::Reply => (server, client, 2),
+            Kind::Call | Kind::Oneway => (client, server, 0),
+        };
         if self.kind == Kind::Reply {
             client.call(0, &Message::new().flags(TF_ACCEPT_FDS));
             server.free(&server.receive());
         }
-        client.write(&vec![Call(0, &Message::oneway().code(BALLAST)); self.ballast]);
+        sender.write(&vec![Call(1, &Message::oneway().code(BALLAST)); self.ballast]);
+
+        // The code tells this attempt's record in `failures` from that of the last.
+        let message = of_size(self.data_size).code(fault.nth);
+        if !self.has_objects {
+            self.send(fault, sender, message);
+            return self.receive(fault, sender, receiver, -1);
+        }
+        let [outlet, inlet] = pipe(sender);
+        self.send(fault, sender, with_every_object(message, home, inlet));
+        let result = self.receive(fault, sender, receiver, inlet);
+        close(sender, inlet);
+        assert!(is_at_eof(sender, outlet), "fault {} has leaked a file", fault.nth);
+        close(sender, outlet);
+        result
     }
 
     fn send(self, fault: &Fault, sender: &Thread, message: Message) {
@@ -151,7 +151,7 @@ impl Transfer {
     }
 
     fn accept(self, sender: &Thread, receiver: &Thread, message: &TransactionData, fd: i32) {
-        assert!(receiver.peek(message.buffer, DATA_SIZE) == pattern(0, DATA_SIZE));
+        assert!(receiver.peek(message.buffer, self.data_size) == pattern(0, self.data_size));
         if self.has_objects {
             check_every_object(receiver, message, &files(sender)[&fd]);
         }
@@ -187,13 +187,16 @@ tests!(
         }
     }
 
-    /// With this ballast, it is the send that outgrows the queues' inline room.
+    /// With some amount of ballast, it is the send that outgrows the sender's inline room.
     fn sending_when_the_queues_must_grow() {
-        for (kind, ballast) in
-            [(Kind::Call, 4), (Kind::Call, 5), (Kind::Oneway, 5), (Kind::Reply, 5)]
-        {
-            let transfer = Transfer { kind, failing: Side::Sender, has_objects: false, ballast };
-            transfer.sweep(&[ENOMEM, EFAULT]);
+        for kind in [Kind::Call, Kind::Oneway, Kind::Reply] {
+            let plain = Transfer::of_every_object(kind, Side::Sender);
+            let plain = Transfer { data_size: 8, has_objects: false, ..plain };
+            sweep_with_cast(&[ENOMEM, EFAULT], |fault, cast| {
+                let attempt = |ballast| Transfer { ballast, ..plain }.attempt(fault, cast);
+                let errors = (3..7).map(attempt).filter_map(Result::err);
+                errors.min_by_key(|error| error.0 != ENOMEM).map_or(Ok(()), Err)
+            });
         }
     }
 
