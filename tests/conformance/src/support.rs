@@ -2,6 +2,7 @@
 
 //! The vocabulary of the cases.
 
+pub mod injection;
 pub mod logs;
 pub mod netlink;
 pub mod scene;
@@ -14,4 +15,4 @@ pub use binder_client::runner::skip;
 pub use binder_client::{abi::*, Command::*, Return::*, *};
 pub use libc::{EAGAIN, EBADF, EBUSY, EFAULT, EINTR, EINVAL, ENOSPC, EPERM, EPROTO, ESRCH};
 pub use steps::{only_call, Steps};
-pub use {scene::*, system::*};
+pub use {injection::*, scene::*, system::*};

@@ -11,38 +11,10 @@ mod messages;
 
 use binder_client::{counts::Counts, runner::Test};
 use conformance::support::{traffic::step, *};
-use std::os::unix::fs::FileExt;
 use std::{cell::Cell, collections::BTreeSet, fs, ops::Deref, ops::RangeInclusive};
 
 pub fn tests() -> impl Iterator<Item = Test> {
     [files::tests, commands::tests, messages::tests].into_iter().flat_map(|tests| tests())
-}
-
-const FAILSLAB: &str = "/sys/kernel/debug/failslab";
-
-/// `kvrealloc` tries twice, so a single fault would never fail it. Once `fail-nth` has struck, this
-/// many slab allocations fail too. That is enough to cover the clean-up, and lets a page fault end.
-const AFTERSHOCKS: &str = "16";
-
-/// Also returns whether `operation` got as far as its `nth` allocation or copy.
-fn with_failure<T>(nth: u32, operation: impl FnOnce() -> T) -> (T, bool) {
-    if nth == 0 {
-        return (operation(), false);
-    }
-    let [countdown, is_marked] = ["fail-nth", "make-it-fail"].map(|name| {
-        let path = format!("/proc/thread-self/{name}");
-        fs::File::options().read(true).write(true).open(path).unwrap()
-    });
-    let (text, mut left) = (nth.to_string(), [0; 1]);
-    fs::write(format!("{FAILSLAB}/times"), AFTERSHOCKS).unwrap();
-    is_marked.write_at(b"1", 0).unwrap();
-    countdown.write_at(text.as_bytes(), 0).unwrap();
-    let value = operation();
-    // These two are copies as well. If either fails, the countdown is over.
-    let has_struck = countdown.read_at(&mut left, 0).is_ok() && left == *b"0";
-    let _ = countdown.write_at(b"0", 0);
-    is_marked.write_at(b"0", 0).unwrap();
-    (value, has_struck)
 }
 
 /// The failure of one attempt.
@@ -126,8 +98,6 @@ const PASSES: RangeInclusive<u32> = 2..=8;
 #[track_caller]
 fn sweep(expected: &[i32], mut attempt: impl FnMut(&Fault) -> Result) {
     configure_injection();
-    fs::write(format!("{FAILSLAB}/task-filter"), "1").unwrap();
-    fs::write(format!("{FAILSLAB}/probability"), "100").unwrap();
     // This also takes the page faults of a first run.
     attempt(&Fault::none()).expect("the attempt without a fault");
     let (expected, mut errors) = (BTreeSet::from_iter(expected.iter().copied()), BTreeSet::new());

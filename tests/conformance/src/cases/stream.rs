@@ -35,10 +35,7 @@ fn edited(
 fn request_death_failing(device: Device, nth: u32) -> [u32; 2] {
     let mut commands = Commands::default();
     commands.push(RequestDeath(1, COOKIE));
-    fs::write("/proc/thread-self/fail-nth", nth.to_string()).unwrap();
-    let _ = device.write_read(commands.as_bytes(), &mut []);
-    // The fault may not have been used up yet.
-    wait_until(|| fs::write("/proc/thread-self/fail-nth", "0").is_ok());
+    let _ = with_failure(nth, || device.write_read(commands.as_bytes(), &mut []));
     let (_, _, words) = edited(&device, &[], |_| ());
     [words[1], words[2]]
 }

@@ -109,18 +109,3 @@ pub fn reclaim() {
     requires(DROP_CACHES, "drop_caches");
     fs::write(DROP_CACHES, "2").unwrap();
 }
-
-/// By default the kernel spares the allocations that may sleep, and logs a stack for each fault.
-pub fn configure_injection() {
-    requires("/proc/self/fail-nth", "fault injection");
-    let settings = [
-        ("failslab", &["verbose", "ignore-gfp-wait"][..]),
-        ("fail_page_alloc", &["verbose", "ignore-gfp-wait", "ignore-gfp-highmem", "min-order"]),
-        ("fail_usercopy", &["verbose"]),
-    ];
-    for (kind, names) in settings {
-        for name in names {
-            fs::write(format!("/sys/kernel/debug/{kind}/{name}"), "0").unwrap();
-        }
-    }
-}
