@@ -50,4 +50,4 @@ $(LAB):
 	@lab/enter lab/$@
 
 test-install:
-	@lab/enter lab/test tests/install
+	@JOBS=1 lab/enter lab/test tests/install
