@@ -34,8 +34,10 @@ $(OBJECTS): %.o: $(SOURCE)/%.cpp | $(PCH)
 	@mkdir -p $(@D)
 	$(compile) -c $< -o $@
 
+# Checkouts share the cache, and each has its own time on the header.
 $(PCH):
-	$(CXX) $(CXXFLAGS) $(WARNINGS) -fpch-instantiate-templates -x c++-header $(SHIM)/compat.h -o $@
+	$(CXX) $(CXXFLAGS) $(WARNINGS) -fpch-instantiate-templates -Xclang -fno-pch-timestamp \
+		-x c++-header $(SHIM)/compat.h -o $@
 
 servicemanager: $(addprefix $(SOURCE)/servicemanager/,main.cpp Access.cpp ServiceManager.cpp)
 	$(link)
