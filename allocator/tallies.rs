@@ -64,8 +64,8 @@ impl Tallies {
         if let Some(earlier) = self.latest.take() {
             self.forget_if_empty(earlier);
         }
-        let known = self.by_pid.find(sender);
-        let tally = known.map_or_else(|| self.by_pid.claim(sender), Ok)?;
+        let known = self.by_pid.locate(sender);
+        let tally = known.or_else(|vacancy| self.by_pid.fill(vacancy, false))?;
         self.latest = Some(tally);
         Ok(tally)
     }
