@@ -7,7 +7,6 @@
 
 #![allow(unsafe_code)]
 
-pub(crate) use compat::cpu;
 pub(crate) use kernel::{macros::paste, uapi};
 use prelude::*;
 
@@ -55,6 +54,19 @@ pub(crate) mod prelude {
 pub(crate) fn now() -> u64 {
     // SAFETY: May be called from any context.
     unsafe { bindings::ktime_get() as u64 }
+}
+
+/// The task may have moved by the time that this returns.
+#[inline]
+pub(crate) fn current_cpu() -> u32 {
+    // SAFETY: No precondition.
+    unsafe { bindings::rb_shim_current_cpu() }
+}
+
+/// One more than [`current_cpu`] can be.
+pub(crate) fn cpu_count() -> u32 {
+    // SAFETY: No precondition.
+    unsafe { bindings::rb_shim_nr_cpu_ids() }
 }
 
 /// Whether the rate limit allows another line in the kernel log.

@@ -17,8 +17,8 @@ use crate::{
     table::{Id, Tree},
 };
 
-mod backoff;
 mod completion;
+mod giving_way;
 mod idle;
 mod inbox;
 pub(crate) mod lending;
@@ -42,6 +42,7 @@ pub(crate) use stack::{
     Answering, CallId, CallLink, Calls, Frame, Holding, Incoming, IncomingId, OutgoingId,
     Unawaited, Waiter,
 };
+use wait::Waiting;
 use work::{Work, WorkId};
 pub(crate) use write::Commands;
 
@@ -80,10 +81,10 @@ pub(crate) struct Thread {
     pub(crate) looper: Looper,
     extended_error: ExtendedError,
     loan: lending::Loan,
-    giving_way: backoff::Backoff,
+    giving_way: giving_way::GivingWay,
     /// Its read is not to wait. True of a new thread, and after a flush.
     pub(crate) must_return: bool,
-    pub(crate) is_sleeping: bool,
+    waiting: Waiting,
     /// Its writes stop until it has read why.
     has_error: bool,
     /// A reply's completion is held back, outside the inbox, so that the thread counts as free.
@@ -137,7 +138,7 @@ impl Thread {
 
     #[inline]
     fn sleeper(&self) -> Option<&ARef<Task>> {
-        self.task.as_ref().filter(|_| self.is_sleeping)
+        self.task.as_ref().filter(|_| self.waiting == Waiting::Asleep)
     }
 
     #[inline]

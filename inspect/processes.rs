@@ -47,7 +47,7 @@ fn show_pool(process: &mut Locked<'_>, out: &mut Out<'_>) -> fmt::Result {
         |state, last| state.threads.after(last),
         |process, thread| {
             let thread = &process.threads[thread];
-            let is_waiting = thread.is_sleeping || thread.looper.is_polling();
+            let is_waiting = thread.is_waiting() || thread.looper.is_polling();
             match (
                 thread.looper.is_in_loop(),
                 is_waiting && thread.top.is_none(),

@@ -167,7 +167,7 @@ impl<'a, 'b> Printer<'a, 'b> {
         }
         let shown = self.view.pid(tid);
         let (looper, must_return) = (
-            thread.looper.bits(thread.is_sleeping),
+            thread.looper.bits(thread.is_waiting()),
             u8::from(thread.must_return),
         );
         writeln!(

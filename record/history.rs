@@ -11,7 +11,7 @@ use super::{
 use crate::{
     defs::Pid,
     sys::{
-        cpu::{nr_cpu_ids, CpuId},
+        self,
         heap::{self, NoMemory, Vec},
         netlink::Family,
         prelude::*,
@@ -36,7 +36,7 @@ pub(crate) struct History {
 impl History {
     pub(crate) fn new() -> Result<Self> {
         let mut sent = KVec::new();
-        for _ in 0..nr_cpu_ids() {
+        for _ in 0..sys::cpu_count() {
             sent.push(Ring::new()?, GFP_KERNEL)?;
         }
         Ok(Self {
@@ -49,7 +49,7 @@ impl History {
     #[inline(always)]
     pub(crate) fn note_sent(&self, write: impl FnOnce(&mut Entry)) {
         // A thread that has just moved uses another CPU's ring, which does no harm.
-        if let Some(ring) = self.sent.get(CpuId::current().as_u32() as usize) {
+        if let Some(ring) = self.sent.get(sys::current_cpu() as usize) {
             ring.overwrite_oldest(write);
         }
     }

@@ -26,7 +26,6 @@ feature-$(call is-exported,sort_r_nonatomic,lib/sort.c) += HAVE_NONATOMIC_SORT
 feature-$(call header-has,__parent,kernfs.h) += HAVE_RCU_KERNFS_PARENT
 feature-$(call header-has,spinlock_t .lock,list_lru.h) += HAVE_LRU_WALK_LOCK
 feature-$(call crate-has,assert_is_held) += HAVE_ASSERT_IS_HELD
-feature-$(call crate-has,CpuId) += HAVE_CPU_ID
 feature-$(call crate-has,VmaNew) += HAVE_VMA_NAMES
 feature-$(call crate-has,sync/aref.rs) += HAVE_SYNC_AREF
 feature-$(if $(call crate-has,pid_in_current_ns),,y) += HAVE_TGID_NR_NS

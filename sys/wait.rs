@@ -11,7 +11,7 @@ use kernel::{
     types::Opaque,
 };
 
-use super::{bindings, prelude::*, zeroed};
+use super::{bindings, prelude::*, task::field, zeroed};
 
 /// Runs `action` with the lock dropped.
 #[inline]
@@ -46,11 +46,16 @@ pub(crate) fn sleep<T, B: Backend>(guard: &mut Guard<'_, T, B>, jiffies: Option<
 }
 
 /// Has the scheduler choose again, as if the current task had been preempted. Unlike `yield`, that
-/// gives up no claim and asks for no favour.
+/// gives up no claim and asks for no favour. Returns for how many nanoseconds others ran.
 #[inline]
-pub(crate) fn give_way() {
+pub(crate) fn give_way() -> u64 {
+    let task = current!();
+    // The scheduler advances both while the task runs, and only the first while it does not.
+    let off_cpu = || field!(task, se.exec_start).wrapping_sub(field!(task, se.sum_exec_runtime));
+    let before = off_cpu();
     // SAFETY: No precondition but that the caller may sleep.
     unsafe { bindings::schedule() };
+    off_cpu().wrapping_sub(before)
 }
 
 /// Lets other tasks run, on a kernel that would not preempt this one.

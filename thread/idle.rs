@@ -71,8 +71,8 @@ impl Threads {
             core::iter::successors(self.idlers.latest, |&id| self[id].idle.earlier)
                 .take(self.len() + 1)
         };
-        let is_free = |id| self[id].idle.is_idle && self[id].is_sleeping && self[id].top.is_none();
-        ensure(listed().all(is_free), "an idle thread is free, and asleep")?;
+        let is_free = |id| self[id].idle.is_idle && self[id].is_waiting() && self[id].top.is_none();
+        ensure(listed().all(is_free), "an idle thread is free, and waits")?;
         let marked = self.ids().filter(|&id| self[id].idle.is_idle).count();
         ensure(
             [listed().count(), self.idlers.count as usize] == [marked; 2],

@@ -8,7 +8,7 @@
 //!
 //! Only undoing the driver's own change needs no permission. All else is held to the thread's limits.
 
-use super::{key, Current, IncomingId, Thread, ThreadId};
+use super::{key, wait::Waiting, Current, IncomingId, Thread, ThreadId};
 use crate::{
     defs::{
         priority::{Own, Priority, Rlimits},
@@ -233,7 +233,7 @@ impl Thread {
         if !loan.status.is_running {
             (loan.status.is_running, loan.began_at) = (true, self.depth);
         }
-        if self.is_sleeping && loan.is_only_nice(allowed) {
+        if self.waiting != Waiting::No && loan.is_only_nice(allowed) {
             // That neither sleeps nor takes long, which saves a round of the lock.
             let old = loan.chosen;
             (loan.chosen, loan.desired) = (allowed, desired);

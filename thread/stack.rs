@@ -16,7 +16,7 @@ use crate::{
     defs::{limits::Limit, priority::Priority, Header, Party, Pid},
     process::{Held, Locked, Purpose, State},
     record::failure::{Cause, Misuse},
-    sys::heap::NoMemory,
+    sys::{self, heap::NoMemory},
     table::{ensure, Arena, Id, Verdict},
     thread::work::{Work, WorkId, Works},
     transaction::buffer::BufferId,
@@ -223,6 +223,7 @@ impl Held<'_> {
         let process = self.process;
         let (thread, works, entry) = self.pop_outgoing(frame, thread);
         let reply = answer.message();
+        thread.giving_way.note_sender(sys::current_cpu());
         if reply.is_some_and(|reply| thread.inbox.offer(works, reply)) {
             thread.keep_spare(works, entry);
         } else {

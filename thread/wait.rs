@@ -2,11 +2,23 @@
 
 //! Waiting until there is something to read.
 
+use core::mem;
+
 use super::{Current, Thread};
 use crate::{
-    sys::{prelude::*, trace, wait},
+    sys::{self, prelude::*, trace, wait},
     thread::work::{Works, FOR_ANY_THREAD},
 };
+
+/// Whether a thread waits for something to read, and how.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Waiting {
+    #[default]
+    No,
+    /// It is on the run queue, and needs no wake-up.
+    GivingWay,
+    Asleep,
+}
 
 /// Why a wait has ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +44,10 @@ impl Woken {
 }
 
 impl Thread {
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.waiting != Waiting::No
+    }
+
     /// Whether it may take the process's work.
     #[inline]
     pub(crate) fn is_free(&self, works: &Works) -> bool {
@@ -99,14 +115,9 @@ impl Current<'_> {
 
     #[inline]
     fn sleep_until_urged(&mut self) -> Result<Woken> {
-        if self.thread().giving_way.is_due() && self.give_way() {
-            return Ok(Woken::Own);
-        }
+        let mut gives_way = self.thread().giving_way.is_due(sys::current_cpu);
         loop {
-            self.thread().is_sleeping = true;
-            self.sleep(None);
-            let thread = self.thread();
-            thread.is_sleeping = false;
+            let thread = self.pause(mem::take(&mut gives_way), None);
             if thread.inbox.is_urged || thread.must_return {
                 return Ok(Woken::Own);
             } else if current!().signal_pending() {
@@ -115,20 +126,11 @@ impl Current<'_> {
         }
     }
 
-    /// A quick handler on this CPU can answer while its caller stays on the run queue, which saves
-    /// a sleep and a wake-up. Returns whether the answer has come.
-    #[inline]
-    fn give_way(&mut self) -> bool {
-        self.unlocked(wait::give_way);
-        let thread = self.thread();
-        thread.giving_way.note(thread.inbox.is_urged);
-        thread.inbox.is_urged || thread.must_return
-    }
-
     /// A thread that is woken for nothing keeps its place.
     #[inline]
     fn sleep_among_the_idle(&mut self) -> Result<Woken> {
         let (me, mut idle_since, mut is_idle) = (self.me, None, false);
+        let mut gives_way = self.thread().giving_way.is_due(sys::current_cpu);
         let ended = loop {
             let (state, mut jiffies) = (self.state(), None);
             if state.threads.idle_timeout_ms() != 0 && state.threads[me].looper.may_finish() {
@@ -137,16 +139,12 @@ impl Current<'_> {
                     break Ok(Woken::Finished);
                 }
             }
-            state.threads.table[me].is_sleeping = true;
             if !is_idle {
                 state.threads.add_idle(me);
             }
-            self.sleep(jiffies);
-
-            let state = self.state();
-            let thread = &mut state.threads.table[me];
-            (thread.is_sleeping, is_idle) = (false, thread.idle.is_idle);
-            if thread.has_work(&state.works, true) {
+            let thread = self.pause(mem::take(&mut gives_way), jiffies);
+            is_idle = thread.idle.is_idle;
+            if thread.inbox.is_urged || self.threads[me].has_work(&self.works, true) {
                 break Ok(Woken::Any);
             } else if current!().signal_pending() {
                 break Err(EINTR);
@@ -156,5 +154,23 @@ impl Current<'_> {
             self.threads.remove_idle(me);
         }
         ended
+    }
+
+    /// Drops the lock until the thread is woken, or if it `gives_way`, until its next turn.
+    #[inline(always)]
+    fn pause(&mut self, gives_way: bool, jiffies: Option<usize>) -> &Thread {
+        if gives_way {
+            self.thread().waiting = Waiting::GivingWay;
+            let away = self.unlocked(wait::give_way);
+            let thread = self.thread();
+            thread.giving_way.note_outcome(thread.inbox.is_urged, away);
+            thread.waiting = Waiting::No;
+            return thread;
+        }
+        self.thread().waiting = Waiting::Asleep;
+        self.sleep(jiffies);
+        let thread = self.thread();
+        thread.waiting = Waiting::No;
+        thread
     }
 }

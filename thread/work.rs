@@ -7,6 +7,7 @@ use crate::{
     defs::{priority::Priority, Kind},
     node::NodeId,
     process::{Held, Locked, State},
+    sys,
     table::{Id, Queue, Queues},
     thread::{Completion, IncomingId, ThreadId},
     transaction::buffer::BufferId,
@@ -115,6 +116,7 @@ impl Held<'_> {
         if let Some(call) = call {
             state.calls.hand(call, thread.tid, before);
         }
+        thread.giving_way.note_sender(sys::current_cpu());
         if !thread.inbox.offer(&state.works, message) {
             state.push_message(id, message);
         }

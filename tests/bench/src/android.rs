@@ -5,6 +5,7 @@
 mod app;
 pub mod clients;
 mod crowd;
+pub mod neighbour;
 mod service;
 
 pub use crowd::Crowd;

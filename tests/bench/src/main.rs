@@ -18,7 +18,7 @@ mod teardown;
 use meter::Meter;
 
 fn usage() -> ! {
-    eprintln!("usage: binder-bench android|calls|latency|growth|teardown|fresh|memory");
+    eprintln!("usage: binder-bench android|calls|latency|neighbour|growth|teardown|fresh|memory");
     eprintln!("       binder-bench rows ROW...");
     eprintln!("       binder-bench trace ROW OPERATIONS");
     eprintln!("       binder-bench events OPERATIONS");
@@ -52,6 +52,7 @@ fn main() {
         ["android"] => run_rows(&android::ROWS, Meter::Count),
         ["calls"] => run_rows(&calls::ROWS, Meter::Count),
         ["latency"] => latency::measure(),
+        ["neighbour"] => android::neighbour::measure(),
         ["growth"] => growth::measure(),
         ["teardown"] => teardown::measure(),
         ["fresh"] => fresh::measure(),

@@ -14,6 +14,14 @@ pub fn instructions(work: impl FnOnce()) -> f64 {
     start.elapsed().as_nanos() as f64
 }
 
+/// What the current thread has executed so far.
+pub fn own_instructions() -> f64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
+}
+
 pub fn median(samples: impl Iterator<Item = f64>) -> f64 {
     let mut samples: Vec<f64> = samples.collect();
     samples.sort_by(f64::total_cmp);

@@ -47,25 +47,18 @@ fn only_the_server_is_left() -> bool {
     Counts::read().of("proc") == 1
 }
 
-fn own_instructions() -> f64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` outlives the call.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
-}
-
 /// A driver may leave the release to a worker. We keep the CPU from idling until that is over, and
 /// take off what our own waiting cost.
 fn cost_of_closing(client: Client) -> f64 {
     let mut waiting = 0.0;
     let total = meter::instructions(|| {
         drop(client);
-        let start = own_instructions();
+        let start = meter::own_instructions();
         thread::yield_now();
         while !only_the_server_is_left() {
             thread::yield_now();
         }
-        waiting = own_instructions() - start;
+        waiting = meter::own_instructions() - start;
     });
     total - waiting
 }

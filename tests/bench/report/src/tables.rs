@@ -83,6 +83,12 @@ const LOCK: [Row; 3] = [
 const LATENCY: [Row; 2] =
     [("latency/mapping", "beside `mmap` and `munmap`"), ("latency/reclaim", "beside reclaim")];
 
+const NEIGHBOUR: [Row; 3] = [
+    ("neighbour/share", "its share of the CPU beside a stream of calls, in percent"),
+    ("neighbour/call", "instructions until the reply, for a call after a pause"),
+    ("neighbour/oneway", "instructions until a oneway call that it sends is handled"),
+];
+
 const THROUGHPUT: [Row; 4] = [
     ("throughput/1", "1 client and its server"),
     ("throughput/4", "4 clients, each with a server"),
@@ -244,6 +250,7 @@ pub fn all(figures: &Figures) -> Vec<Table> {
         events(figures),
         beside_c(figures, "The server's most-held lock", &LOCK),
         beside_c(figures, "Instructions in the longest call", &LATENCY),
+        beside_c(figures, "A busy task on the same CPU", &NEIGHBOUR),
         growth(figures),
         teardown(figures),
         beside_c(figures, "Instructions from cold", &FRESH),

@@ -67,22 +67,12 @@ pub(crate) mod check {
     }
 }
 
-pub(crate) mod cpu {
-    pub(crate) struct CpuId;
+pub(crate) fn current_cpu() -> u32 {
+    0
+}
 
-    impl CpuId {
-        pub(crate) fn current() -> Self {
-            Self
-        }
-
-        pub(crate) fn as_u32(&self) -> u32 {
-            0
-        }
-    }
-
-    pub(crate) fn nr_cpu_ids() -> u32 {
-        1
-    }
+pub(crate) fn cpu_count() -> u32 {
+    1
 }
 
 /// No signal or cgroup halts a task here.

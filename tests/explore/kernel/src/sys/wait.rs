@@ -25,8 +25,9 @@ pub(crate) fn cond_resched() {
 }
 
 /// The next lock is a point of preemption anyway.
-pub(crate) fn give_way() {
+pub(crate) fn give_way() -> u64 {
     machine::might_sleep("reschedules");
+    0
 }
 
 #[derive(Clone, Copy)]
