@@ -96,8 +96,8 @@ impl<T: Default> Allocator<T> {
     pub(crate) fn has_room_for(&mut self, sender: Pid) -> bool {
         let (gaps, tallies) = self.needs(sender);
         !(self.ranges.room().lacks(1)
-            || self.gaps.room().lacks(gaps)
-            || self.tallies.room().lacks(tallies))
+            || (gaps != 0 && self.gaps.room().lacks(gaps))
+            || (tallies != 0 && self.tallies.room().lacks(tallies)))
     }
 
     /// In [`Self::gap_room`] and in [`Self::tally_room`].
@@ -169,10 +169,7 @@ impl<T: Default> Allocator<T> {
             return Err(NoSpace::LargerThanMapping);
         }
         let (size, is_oneway) = (size as u32, matches!(pool, Pool::Oneway { .. }));
-        let tally = self
-            .tallies
-            .of(sender, name)
-            .map_err(|_| NoSpace::NoMemory)?;
+        let tally = self.tallies.of(sender).map_err(|_| NoSpace::NoMemory)?;
         if let Pool::Oneway { share } = pool {
             self.admit_oneway(size, tally, share)?;
         }
@@ -187,7 +184,11 @@ impl<T: Default> Allocator<T> {
             .claim_unlisted()
             .map_err(|_| NoSpace::NoMemory)?;
 
-        self.tallies[tally].held.add(size, is_oneway);
+        let sender = &mut self.tallies[tally];
+        if sender.held.all.buffers == 0 {
+            sender.name = name();
+        }
+        sender.held.add(size, is_oneway);
         if is_oneway {
             self.oneway_free = self.oneway_free.wrapping_sub(size);
         }
@@ -263,8 +264,9 @@ impl<T: Default> Allocator<T> {
             self.latest = None;
         } else if self.ranges.is_listed(id) {
             self.listed.subtract(size, is_oneway);
+            self.ranges.unlist(id);
         }
-        self.ranges.vacate(id);
+        self.ranges.vacate_unlisted(id);
         if let Some(previous) = previous {
             self.ranges[previous].next = next;
         }

@@ -5,6 +5,7 @@
 use core::{
     mem,
     ops::{Deref, DerefMut},
+    ptr,
 };
 
 use crate::{
@@ -177,10 +178,7 @@ impl<'a> Current<'a> {
             let mut locked = process.lock();
             if let Some(me) = locked.threads.find(key(task)) {
                 let kept = &mut locked.threads.table[me].task;
-                if kept
-                    .as_ref()
-                    .is_none_or(|kept| kept.as_ptr() != task.as_ptr())
-                {
+                if kept.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
                     *kept = Some(task.into());
                 }
                 return Ok(Self { locked, me });

@@ -136,9 +136,7 @@ impl Current<'_> {
         }
         while self.make_room_to_call()? {}
         let (me, held) = (self.me, &mut ***self);
-        let handled = held.check_may_call(me)?;
-        held.add_completion(me)?;
-        let frame = held.push_outgoing(me, header, node.owner.pid, handled)?;
+        let (frame, handled) = held.push_outgoing(me, header, node.owner.pid)?;
         if let Some(call) = handled {
             *chain = held.calls.incoming()[call].caller.link().cloned();
         }

@@ -17,7 +17,7 @@ use crate::{
 pub(super) struct Tallies {
     by_pid: Tree<Pid, Sender, 1>,
     /// The latest sender's is kept even while it is empty, because that sender tends to come back.
-    latest: Option<Id<Sender>>,
+    latest: Option<(Id<Sender>, Pid)>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -83,40 +83,32 @@ impl Tallies {
     #[inline]
     pub(super) fn needs_room_for(&self, sender: Pid) -> bool {
         self.latest
-            .is_none_or(|id| self.by_pid.key(id) != sender && self[id].held.all.buffers != 0)
+            .is_none_or(|(id, pid)| pid != sender && self[id].held.all.buffers != 0)
     }
 
     /// The sender's tally, which is made if there is none.
-    #[inline(always)]
-    pub(super) fn of(
-        &mut self,
-        sender: Pid,
-        name: impl FnOnce() -> ShortName<16>,
-    ) -> Result<Id<Sender>, NoMemory> {
-        let tally = match self.latest {
-            Some(latest) if self.by_pid.key(latest) == sender => latest,
-            _ => self.turn_to(sender)?,
-        };
-        let tally_of_sender = &mut self[tally];
-        if tally_of_sender.held.all.buffers == 0 {
-            tally_of_sender.name = name();
+    #[inline]
+    pub(super) fn of(&mut self, sender: Pid) -> Result<Id<Sender>, NoMemory> {
+        match self.latest {
+            Some((latest, pid)) if pid == sender => Ok(latest),
+            _ => self.turn_to(sender),
         }
-        Ok(tally)
     }
 
     fn turn_to(&mut self, sender: Pid) -> Result<Id<Sender>, NoMemory> {
-        if let Some(earlier) = self.latest.take() {
+        if let Some((earlier, _)) = self.latest.take() {
             self.forget_if_empty(earlier);
         }
         let known = self.by_pid.locate(sender);
         let tally = known.or_else(|vacancy| self.by_pid.fill(vacancy, false))?;
-        self.latest = Some(tally);
+        self.latest = Some((tally, sender));
         Ok(tally)
     }
 
     #[inline(always)]
     pub(super) fn forget_if_empty(&mut self, tally: Id<Sender>) {
-        if self.latest != Some(tally) && self[tally].held.all.buffers == 0 {
+        let is_latest = self.latest.is_some_and(|(latest, _)| latest == tally);
+        if !is_latest && self[tally].held.all.buffers == 0 {
             self.by_pid.vacate(tally);
         }
     }

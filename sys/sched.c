@@ -24,11 +24,6 @@ bool rb_shim_has_sys_nice(struct task_struct *task)
 	return has_it;
 }
 
-unsigned long rb_shim_rlimit(struct task_struct *task, unsigned int limit)
-{
-	return task_rlimit(task, limit);
-}
-
 bool rb_shim_resets_on_fork(struct task_struct *task)
 {
 	return task->sched_reset_on_fork;

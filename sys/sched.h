@@ -6,7 +6,6 @@
 #include <uapi/linux/sched/types.h>
 
 bool rb_shim_has_sys_nice(struct task_struct *task);
-unsigned long rb_shim_rlimit(struct task_struct *task, unsigned int limit);
 bool rb_shim_resets_on_fork(struct task_struct *task);
 
 #endif

@@ -38,8 +38,12 @@ pub(crate) fn timer_slack(task: &Task) -> u64 {
 /// `RLIMIT_RTPRIO` and `RLIMIT_NICE`.
 #[inline]
 pub(crate) fn limits(task: &Task) -> (u64, u64) {
-    // SAFETY: The task is alive, and so are the limits, which are freed with it.
-    let limit = |which| unsafe { bindings::rb_shim_rlimit(task.as_ptr(), which) } as u64;
+    let signal = field!(task, signal);
+    let limit = |which: u32| {
+        // SAFETY: The task keeps its `signal_struct`, in which a limit is a word that is written whole.
+        let limit = unsafe { (&raw const (*signal).rlim[which as usize].rlim_cur).read_volatile() };
+        limit as u64
+    };
     (limit(bindings::RLIMIT_RTPRIO), limit(bindings::RLIMIT_NICE))
 }
 

@@ -132,14 +132,15 @@ impl<const N: usize> Staging<N> {
     /// Appends the bytes, unless there is no room for them.
     #[inline]
     pub(crate) fn push<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
-        if self.len <= const { N - LEN } {
+        let len = self.len;
+        if len <= const { N - LEN } {
             // SAFETY: `len + LEN` is at most `N`, and bytes need no alignment.
             unsafe {
-                let end = self.bytes.as_mut_ptr().cast::<u8>().add(self.len);
+                let end = self.bytes.as_mut_ptr().cast::<u8>().add(len);
                 end.cast::<[u8; LEN]>().write(bytes);
             }
             // INVARIANT: Those bytes were just written.
-            self.len = self.len.wrapping_add(LEN);
+            self.len = len.wrapping_add(LEN);
         }
     }
 

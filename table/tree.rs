@@ -109,6 +109,12 @@ where
     #[inline(always)]
     pub(crate) fn vacate(&mut self, id: Id<V>) {
         self.unlist(id);
+        self.vacate_unlisted(id);
+    }
+
+    /// For an entry that no search can find.
+    #[inline]
+    pub(crate) fn vacate_unlisted(&mut self, id: Id<V>) {
         self.entries.vacate(id.cast());
     }
 

@@ -4,13 +4,13 @@
 
 use super::{
     inbox::Place,
-    work::{Work, WorkId},
-    Completion, Current, Thread, ThreadId,
+    work::{Work, WorkId, Works},
+    Completion, Current, Inbox, Thread, ThreadId,
 };
 use crate::{
     defs::{br, limits::Limit, tf},
     process::{Held, Purpose, State},
-    record::{counters::Counted, failure::Cause},
+    record::{counters::{Counted, Counters}, failure::Cause},
     sys::heap::NoMemory,
     table::{ensure, Grow, Verdict},
 };
@@ -20,8 +20,26 @@ use crate::{
 pub(super) struct Completions(u32);
 
 impl Completions {
-    fn one_more(&mut self) {
+    /// It gives the thread no reason to read yet. Needs room for an entry, unless the inbox is empty.
+    #[inline(always)]
+    pub(super) fn add(
+        &mut self,
+        inbox: &mut Inbox,
+        works: &mut Works,
+        counters: &mut Counters,
+    ) -> Result<(), Cause> {
+        Limit::UnreadResults.admit(self.0 as usize)?;
+        if inbox.is_empty(works) {
+            (inbox.completion, inbox.latest_completion) =
+                (Some(Completion::Accepted), Place::First);
+        } else {
+            let entry = works.create(Work::Completion(Completion::Accepted))?;
+            inbox.push_quietly(works, entry);
+            inbox.latest_completion = Place::Entry(entry);
+        }
         self.0 = self.0.wrapping_add(1);
+        counters.created(Counted::Completion);
+        Ok(())
     }
 
     pub(super) fn one_less(&mut self) {
@@ -49,14 +67,15 @@ impl Thread {
 }
 
 impl Current<'_> {
-    /// [`Held::add_completion`], with room made first if it takes an entry.
+    /// [`Completions::add`], with room made first if it takes an entry.
     #[inline(always)]
     pub(crate) fn reserve_completion(&mut self) -> Result<(), Cause> {
         let me = self.me;
         if self.works.room().lacks(1) && !self.threads[me].inbox.is_empty(&self.works) {
             self.make_room_for_completion()?;
         }
-        self.add_completion(me)
+        let State { threads, works, counters, .. } = self.state();
+        threads.completions.add(&mut threads.table[me].inbox, works, counters)
     }
 
     fn make_room_for_completion(&mut self) -> Result<(), NoMemory> {
@@ -66,25 +85,6 @@ impl Current<'_> {
 }
 
 impl Held<'_> {
-    /// It gives the thread no reason to read yet. Needs room for an entry, unless the inbox is empty.
-    #[inline(always)]
-    pub(crate) fn add_completion(&mut self, thread: ThreadId) -> Result<(), Cause> {
-        Limit::UnreadResults.admit(self.unread_completions() as usize)?;
-        let state = self.state();
-        let inbox = &mut state.threads.table[thread].inbox;
-        if inbox.is_empty(&state.works) {
-            (inbox.completion, inbox.latest_completion) =
-                (Some(Completion::Accepted), Place::First);
-        } else {
-            let entry = state.works.create(Work::Completion(Completion::Accepted))?;
-            inbox.push_quietly(&mut state.works, entry);
-            inbox.latest_completion = Place::Entry(entry);
-        }
-        state.threads.completions.one_more();
-        state.counters.created(Counted::Completion);
-        Ok(())
-    }
-
     #[inline]
     pub(crate) fn complete(&mut self, thread: ThreadId, completion: Completion) {
         let (process, state) = (self.process, self.state());

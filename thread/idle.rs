@@ -2,7 +2,7 @@
 
 //! The threads that sleep until the process has work, the latest first.
 
-use super::{ThreadId, Threads};
+use super::{Thread, ThreadId, Threads};
 use crate::table::{ensure, Verdict};
 
 /// A list through [`Links`].
@@ -26,14 +26,15 @@ impl Threads {
     }
 
     #[inline]
-    pub(super) fn add_idle(&mut self, id: ThreadId) {
+    pub(super) fn add_idle(&mut self, id: ThreadId) -> &mut Thread {
         let earlier = self.idlers.latest.replace(id);
         self.idlers.count = self.idlers.count.wrapping_add(1);
-        let links = &mut self.table[id].idle;
-        (links.is_idle, links.earlier) = (true, earlier);
         if let Some(earlier) = earlier {
             self.table[earlier].idle.later = id;
         }
+        let thread = &mut self.table[id];
+        (thread.idle.is_idle, thread.idle.earlier) = (true, earlier);
+        thread
     }
 
     /// Takes the thread that went idle last, whose caches are the warmest.

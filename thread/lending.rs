@@ -76,19 +76,29 @@ impl Loan {
             return true;
         }
         let now = priority_of(task);
-        if !now.is_restorable() {
+        // Real time hides a change of the nice value.
+        if (now != self.chosen || now.is_real_time()) && !self.follow(now, sched::nice(task)) {
             return false;
-        }
-        self.own.follow(self.chosen, now, sched::nice(task));
-        if now != self.chosen {
-            self.chosen = now;
-            self.status.is_running &= now != self.own.priority;
         }
         if now.policy == self.own.priority.policy {
             self.resets_on_fork = sched::resets_on_fork(task);
         }
         if !now.is_real_time() {
             self.timer_slack = sched::timer_slack(task);
+        }
+        true
+    }
+
+    /// Returns false if the priority is one that could not be given back.
+    #[cold]
+    fn follow(&mut self, now: Priority, nice: i8) -> bool {
+        if !now.is_restorable() {
+            return false;
+        }
+        self.own.follow(self.chosen, now, nice);
+        if now != self.chosen {
+            self.chosen = now;
+            self.status.is_running &= now != self.own.priority;
         }
         true
     }

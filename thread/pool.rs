@@ -70,8 +70,8 @@ impl Held<'_> {
     /// Has a looper start another, if it was the last that was idle.
     #[inline]
     pub(super) fn grow_pool(&mut self, thread: ThreadId, returns: &mut Returns) {
-        if self.threads.pool.may_grow()
-            && self.threads.idle_count() == 0
+        if self.threads.idle_count() == 0
+            && self.threads.pool.may_grow()
             && returns.has_noop()
             && self.threads[thread].looper.is_looper()
         {

@@ -57,10 +57,15 @@ impl Current<'_> {
     fn fill(&mut self, returns: &mut Returns, may_block: bool, handover: &mut Handover) -> Result {
         let me = self.me;
         'read: loop {
-            let woken = self.wait(may_block, returns.has_room())?;
-            if woken == Woken::Finished {
-                self.finish(me, returns);
-                return Ok(());
+            let woken = self.wait(may_block, || returns.has_room());
+            match woken {
+                Woken::Own | Woken::Any => {}
+                Woken::Finished => {
+                    self.finish(me, returns);
+                    return Ok(());
+                }
+                Woken::WouldBlock => return Err(EAGAIN),
+                Woken::Interrupted => return Err(EINTR),
             }
             loop {
                 let message = match self.next_work(me, woken, returns) {

@@ -203,6 +203,21 @@ impl State {
 }
 
 impl Thread {
+    /// The call that it is handling, if it is in a position to make one of its own.
+    #[inline]
+    fn check_may_call(&self, works: &Works) -> Result<Option<IncomingId>, Cause> {
+        if self.inbox.starts_with_message(works) {
+            return Err(Cause::Protocol(Misuse::CallWithUnreadMessage));
+        }
+        let handled = match self.top {
+            Some(Frame::Outgoing(_)) => return Err(Cause::Protocol(Misuse::CallWhileWaiting)),
+            Some(Frame::Incoming(call)) => Some(call),
+            None => None,
+        };
+        Limit::CallDepth.admit(self.depth.into())?;
+        Ok(handled)
+    }
+
     #[inline]
     fn keep_spare(&mut self, works: &mut Works, entry: WorkId) {
         if let Some(surplus) = self.spare_entry.replace(entry) {
@@ -243,7 +258,7 @@ impl Held<'_> {
 }
 
 impl Locked<'_> {
-    /// See [`Self::make_room`]. For [`Held::push_outgoing`] and the call's completion.
+    /// See [`Self::make_room`]. For [`Held::push_outgoing`].
     #[inline]
     pub(crate) fn make_room_to_call(&mut self) -> Result<bool, NoMemory> {
         Ok(self.make_room(Purpose::Own, |state| state.works.room(), 2)?
@@ -293,46 +308,33 @@ impl Locked<'_> {
 }
 
 impl Held<'_> {
-    /// The call that the thread is handling, if it is in a position to make one of its own.
-    #[inline]
-    pub(crate) fn check_may_call(&self, thread: ThreadId) -> Result<Option<IncomingId>, Cause> {
-        let thread = &self.threads[thread];
-        if thread.inbox.starts_with_message(&self.works) {
-            return Err(Cause::Protocol(Misuse::CallWithUnreadMessage));
-        }
-        let handled = match thread.top {
-            Some(Frame::Outgoing(_)) => return Err(Cause::Protocol(Misuse::CallWhileWaiting)),
-            Some(Frame::Incoming(call)) => Some(call),
-            None => None,
-        };
-        Limit::CallDepth.admit(thread.depth.into())?;
-        Limit::OpenCalls.admit(self.calls.outgoing.len())?;
-        Ok(handled)
-    }
-
-    /// The caller has made room, and goes on to [`Unawaited::one_less_unsent`].
+    /// Puts a call on the thread's stack, and queues its completion. Also returns the call that the
+    /// thread is handling. The caller has made room, and goes on to [`Unawaited::one_less_unsent`].
     #[inline]
     pub(crate) fn push_outgoing(
         &mut self,
         me: ThreadId,
         header: &Header,
         to: Pid,
-        below: Option<IncomingId>,
-    ) -> Result<OutgoingId, Cause> {
-        let (process, state) = (self.process, self.state());
-        let (frame, thread) = (state.calls.outgoing.claim()?, &mut state.threads.table[me]);
-        let spare = thread.spare_entry.take();
-        state.calls.outgoing[frame] = Outgoing {
+    ) -> Result<(OutgoingId, Option<IncomingId>), Cause> {
+        let process = self.process;
+        let State { threads, calls, works, counters, .. } = self.state();
+        let thread = &mut threads.table[me];
+        let below = thread.check_may_call(works)?;
+        Limit::OpenCalls.admit(calls.outgoing.len())?;
+        threads.completions.add(&mut thread.inbox, works, counters)?;
+        let (frame, spare) = (calls.outgoing.claim()?, thread.spare_entry.take());
+        calls.outgoing[frame] = Outgoing {
             header: *header,
             to,
             thread: Some(me),
             below,
-            answer: spare.map_or_else(|| state.works.create(Work::Nothing), Ok)?,
+            answer: spare.map_or_else(|| works.create(Work::Nothing), Ok)?,
         };
         thread.top = Some(Frame::Outgoing(frame));
         thread.depth = thread.depth.wrapping_add(1);
         process.unawaited.unsent.fetch_add(1, Relaxed);
-        Ok(frame)
+        Ok((frame, below))
     }
 
     /// Takes back a call that was not accepted.

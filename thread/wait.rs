@@ -2,8 +2,6 @@
 
 //! Waiting until there is something to read.
 
-use core::mem;
-
 use super::{Current, Thread};
 use crate::{
     sys::{self, prelude::*, trace, wait},
@@ -29,6 +27,8 @@ pub(super) enum Woken {
     Any,
     /// It has been idle for too long.
     Finished,
+    WouldBlock,
+    Interrupted,
 }
 
 impl Woken {
@@ -46,6 +46,15 @@ impl Woken {
 impl Thread {
     pub(crate) fn is_waiting(&self) -> bool {
         self.waiting != Waiting::No
+    }
+
+    #[inline]
+    fn begin_waiting(&mut self) -> Waiting {
+        self.waiting = match self.giving_way.is_due(sys::current_cpu) {
+            true => Waiting::GivingWay,
+            false => Waiting::Asleep,
+        };
+        self.waiting
     }
 
     /// Whether it may take the process's work.
@@ -73,32 +82,32 @@ impl Current<'_> {
 
     /// `has_room` says whether the read buffer can take a held completion.
     #[inline]
-    pub(super) fn wait(&mut self, may_block: bool, has_room: bool) -> Result<Woken> {
-        let (mut thread, works) = (&self.threads[self.me], &self.works);
-        let is_free = thread.is_free(works);
-        trace::binder_wait_for_work(is_free, thread.top.is_some(), !thread.inbox.is_empty(works));
+    pub(super) fn wait(&mut self, may_block: bool, has_room: impl FnOnce() -> bool) -> Woken {
+        let mut thread = &self.threads[self.me];
+        let (is_in_call, has_own) = (thread.top.is_some(), !thread.inbox.is_empty(&self.works));
+        let is_free = !(is_in_call || has_own);
+        trace::binder_wait_for_work(is_free, is_in_call, has_own);
         if is_free && !(thread.looper.is_looper() && thread.rests_at(self.process.default_priority))
         {
             self.prepare_to_wait();
             thread = &self.threads[self.me];
         }
         if thread.has_work(&self.works, is_free) {
-            return Ok(Woken::for_work(is_free));
+            return Woken::for_work(is_free);
         }
         let holds_completion = thread.holds_completion;
-        let ended = if !may_block || (holds_completion && !has_room) {
-            Err(EAGAIN)
+        let woken = if !may_block || (holds_completion && !has_room()) {
+            Woken::WouldBlock
         } else if is_free {
             self.sleep_among_the_idle()
         } else {
             self.sleep_until_urged()
         };
-        // A held completion is what the thread reads when there is nothing better.
-        ended.or_else(|error| {
-            holds_completion
-                .then_some(Woken::for_work(is_free))
-                .ok_or(error)
-        })
+        match woken {
+            // A held completion is what the thread reads when there is nothing better.
+            Woken::WouldBlock | Woken::Interrupted if holds_completion => Woken::for_work(is_free),
+            _ => woken,
+        }
     }
 
     /// For the work of the process.
@@ -114,63 +123,64 @@ impl Current<'_> {
     }
 
     #[inline]
-    fn sleep_until_urged(&mut self) -> Result<Woken> {
-        let mut gives_way = self.thread().giving_way.is_due(sys::current_cpu);
+    fn sleep_until_urged(&mut self) -> Woken {
         loop {
-            let thread = self.pause(mem::take(&mut gives_way), None);
+            let how = self.thread().begin_waiting();
+            let thread = self.pause(how, None);
             if thread.inbox.is_urged || thread.must_return {
-                return Ok(Woken::Own);
+                return Woken::Own;
             } else if current!().signal_pending() {
-                return Err(EINTR);
+                return Woken::Interrupted;
             }
         }
     }
 
     /// A thread that is woken for nothing keeps its place.
     #[inline]
-    fn sleep_among_the_idle(&mut self) -> Result<Woken> {
+    fn sleep_among_the_idle(&mut self) -> Woken {
         let (me, mut idle_since, mut is_idle) = (self.me, None, false);
-        let mut gives_way = self.thread().giving_way.is_due(sys::current_cpu);
-        let ended = loop {
+        let woken = loop {
             let (state, mut jiffies) = (self.state(), None);
             if state.threads.idle_timeout_ms() != 0 && state.threads[me].looper.may_finish() {
                 jiffies = Some(state.jiffies_left(me, &mut idle_since));
                 if jiffies == Some(0) {
-                    break Ok(Woken::Finished);
+                    break Woken::Finished;
                 }
             }
-            if !is_idle {
-                state.threads.add_idle(me);
-            }
-            let thread = self.pause(mem::take(&mut gives_way), jiffies);
+            let thread = match is_idle {
+                true => &mut state.threads.table[me],
+                false => state.threads.add_idle(me),
+            };
+            let how = thread.begin_waiting();
+            let thread = self.pause(how, jiffies);
             is_idle = thread.idle.is_idle;
             if thread.inbox.is_urged || self.threads[me].has_work(&self.works, true) {
-                break Ok(Woken::Any);
+                break Woken::Any;
             } else if current!().signal_pending() {
-                break Err(EINTR);
+                break Woken::Interrupted;
             }
         };
         if is_idle {
             self.threads.remove_idle(me);
         }
-        ended
+        woken
     }
 
-    /// Drops the lock until the thread is woken, or if it `gives_way`, until its next turn.
+    /// Drops the lock until the thread is woken, or has its next turn. It is marked as waiting.
     #[inline(always)]
-    fn pause(&mut self, gives_way: bool, jiffies: Option<usize>) -> &Thread {
-        if gives_way {
-            self.thread().waiting = Waiting::GivingWay;
-            let away = self.unlocked(wait::give_way);
-            let thread = self.thread();
-            thread.giving_way.note_outcome(thread.inbox.is_urged, away);
-            thread.waiting = Waiting::No;
-            return thread;
-        }
-        self.thread().waiting = Waiting::Asleep;
-        self.sleep(jiffies);
+    fn pause(&mut self, how: Waiting, jiffies: Option<usize>) -> &Thread {
+        let away = match how {
+            Waiting::GivingWay => Some(self.unlocked(wait::give_way)),
+            _ => {
+                self.sleep(jiffies);
+                None
+            }
+        };
         let thread = self.thread();
         thread.waiting = Waiting::No;
+        if let Some(away) = away {
+            thread.giving_way.note_outcome(thread.inbox.is_urged, away);
+        }
         thread
     }
 }

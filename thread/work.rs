@@ -100,8 +100,8 @@ impl Held<'_> {
         }
     }
 
-    /// Gives a call to a thread, with the priority to handle it at. The caller settles that, and
-    /// wakes the thread. Needs room for an entry.
+    /// Gives a call to a thread, with the priority to handle it at. The caller wakes the thread, and
+    /// first settles its priority if this returns true. Needs room for an entry.
     #[inline(always)]
     pub(crate) fn hand_to(
         &mut self,
@@ -109,7 +109,7 @@ impl Held<'_> {
         message: BufferId,
         call: Option<IncomingId>,
         priority: Priority,
-    ) {
+    ) -> bool {
         let state = self.state();
         let thread = &mut state.threads.table[id];
         let before = thread.borrow_priority(priority);
@@ -117,9 +117,11 @@ impl Held<'_> {
             state.calls.hand(call, thread.tid, before);
         }
         thread.giving_way.note_sender(sys::current_cpu());
+        let is_unsettled = thread.is_unsettled();
         if !thread.inbox.offer(&state.works, message) {
             state.push_message(id, message);
         }
+        is_unsettled
     }
 
     pub(crate) fn wake(&self, thread: ThreadId) {

@@ -55,7 +55,7 @@ impl Sending<'_> {
         entry.context = self.sender.context.short_name;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn report(
         &self,
         receiver: Option<&Arc<Process>>,

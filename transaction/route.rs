@@ -142,8 +142,10 @@ impl Locked<'_> {
         let buffer = &mut self.buffers.table[id];
         let (call, priority) = (buffer.call, buffer.priority);
         buffer.has_lent_priority = true;
-        self.hand_to(thread, id, call, priority);
-        self.settle_priority(thread)
+        if self.hand_to(thread, id, call, priority) {
+            return self.settle_priority(thread);
+        }
+        Some(thread)
     }
 
     /// `TF_UPDATE_TXN`.
