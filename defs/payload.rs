@@ -31,21 +31,12 @@ impl Layout {
     /// The bytes that a buffer needs, unless that wraps. Even an empty one needs an address.
     #[inline]
     pub(crate) fn size_of(request: &Request, label: usize) -> Option<u64> {
-        let parts = [
-            request.data_size,
-            request.offsets_size,
-            request.buffers_size,
-            label as u64,
-        ];
-        // Sizes so small cannot wrap, which saves checking each step of nearly every sum.
-        let size = if parts.iter().fold(0, |bits, part| bits | part) <= u32::MAX.into() {
-            parts.iter().fold(0, |sum: u64, part| {
-                sum.wrapping_add(part.wrapping_add(7) & !7)
-            })
-        } else {
-            let add = |sum: u64, part: &u64| sum.checked_add(part.checked_next_multiple_of(8)?);
-            parts.iter().try_fold(0, add)?
-        };
+        let add = |sum: u64, part: u64| sum.checked_add(part.checked_add(7)? & !7);
+        let mut size = add(0, request.data_size)?;
+        let rest = [request.offsets_size, request.buffers_size, label as u64];
+        if rest.iter().any(|&part| part != 0) {
+            size = rest.into_iter().try_fold(size, add)?;
+        }
         Some(size.max(8))
     }
 

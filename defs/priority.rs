@@ -77,7 +77,7 @@ impl Priority {
     #[inline]
     pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
         // What follows comes to the same, but nearly every call is like this.
-        if self == Self::default() && node.floor_policy() == NORMAL && node.floor_level() >= 0 {
+        if self.policy == NORMAL && node.floor_policy() == NORMAL && self.level() <= node.floor_level().into() {
             return self;
         }
         let start = if self.is_real_time() && !node.inherits_real_time() {

@@ -223,7 +223,7 @@ impl Thread {
         }
     }
 
-    #[cold]
+    #[inline(never)]
     fn borrow(&mut self, desired: Priority) {
         let loan = &mut self.loan;
         let Some(task) = self.task.as_deref().filter(|task| loan.catch_up(task)) else {
@@ -254,7 +254,7 @@ impl Thread {
     }
 
     /// To `desired`, as far as the thread has a right to it. `depth` is that of the calls that go on.
-    #[cold]
+    #[inline(never)]
     fn go_back(&mut self, desired: Priority, depth: u16) {
         let loan = &mut self.loan;
         let Some(task) = self.task.as_deref().filter(|task| loan.catch_up(task)) else {
@@ -301,7 +301,7 @@ impl Locked<'_> {
         Some(thread)
     }
 
-    #[cold]
+    #[inline(never)]
     fn settle(&mut self, thread: ThreadId) -> Option<ThreadId> {
         let (current, task) = (current!(), self.threads[thread].task.as_ref()?);
         if key(task) == key(current) {
