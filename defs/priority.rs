@@ -13,13 +13,9 @@ const BATCH: u8 = 3;
 const IDLE: u8 = 5;
 
 /// A scheduling policy, and a rank on the scheduler's scale: from 0, the most urgent real-time
-/// priority, through 120 for nice 0, to 139.
+/// priority, through 120 for nice 0, to 139. They are one word, which is cheap to move and compare.
 #[derive(Clone, Copy, PartialEq)]
-#[repr(align(2))] // so that comparing two is one instruction
-pub(crate) struct Priority {
-    pub(crate) policy: u8,
-    pub(crate) rank: u8,
-}
+pub(crate) struct Priority(u16);
 
 /// `RLIMIT_RTPRIO` and `RLIMIT_NICE` of a thread.
 #[derive(Clone, Copy)]
@@ -41,7 +37,19 @@ impl Priority {
             FIFO | ROUND_ROBIN => 99 - level.clamp(1, 99) as u8,
             _ => 120u8.wrapping_add_signed(level.clamp(-20, 19)),
         };
-        Self { policy, rank }
+        Self::ranked(policy, rank)
+    }
+
+    pub(crate) fn ranked(policy: u8, rank: u8) -> Self {
+        Self(u16::from_le_bytes([policy, rank]))
+    }
+
+    pub(crate) fn policy(self) -> u8 {
+        self.0 as u8
+    }
+
+    pub(crate) fn rank(self) -> u8 {
+        (self.0 >> 8) as u8
     }
 
     /// The least urgent priority at which a node's calls are handled.
@@ -52,32 +60,32 @@ impl Priority {
     /// The nice value or the real-time priority.
     pub(crate) fn level(self) -> i32 {
         if self.is_real_time() {
-            99 - i32::from(self.rank)
+            99 - i32::from(self.rank())
         } else {
-            i32::from(self.rank) - 120
+            i32::from(self.rank()) - 120
         }
     }
 
     pub(crate) fn is_real_time(self) -> bool {
-        matches!(self.policy, FIFO | ROUND_ROBIN)
+        matches!(self.policy(), FIFO | ROUND_ROBIN)
     }
 
     /// This priority, unless its policy is one that calls do not pass on.
     pub(crate) fn inheritable(self) -> Option<Self> {
-        (self.policy <= BATCH).then_some(self)
+        (self.policy() <= BATCH).then_some(self)
     }
 
     /// Whether a thread could be given this back. A deadline does not fit in a rank, and a policy
     /// and a rank that were read during a change may not belong together.
     pub(crate) fn is_restorable(self) -> bool {
-        (self.policy <= BATCH || self.policy == IDLE) && self.is_real_time() == (self.rank < 100)
+        (self.policy() <= BATCH || self.policy() == IDLE) && self.is_real_time() == (self.rank() < 100)
     }
 
     /// The priority for a call to `node` that starts from this one.
     #[inline]
     pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
         // What follows comes to the same, but nearly every call is like this.
-        if self.policy == NORMAL && node.floor_policy() == NORMAL && self.level() <= node.floor_level().into() {
+        if self.policy() == NORMAL && node.floor_policy() == NORMAL && self.level() <= node.floor_level().into() {
             return self;
         }
         let start = if self.is_real_time() && !node.inherits_real_time() {
@@ -86,7 +94,7 @@ impl Priority {
             self
         };
         let floor = Self::floor(node);
-        if floor.rank < start.rank || (floor.rank == start.rank && floor.policy == FIFO) {
+        if floor.rank() < start.rank() || (floor.rank() == start.rank() && floor.policy() == FIFO) {
             floor
         } else {
             start
@@ -98,10 +106,10 @@ impl Priority {
     pub(crate) fn capped(self, own: Self, limits: Rlimits) -> Option<Self> {
         let (policy, nice) = match (self.is_real_time(), limits.real_time.min(99) as i32) {
             // To the scheduler, leaving this policy is lowering a nice value of 20.
-            _ if own.policy == IDLE && limits.nice == 0 => return None,
+            _ if own.policy() == IDLE && limits.nice == 0 => return None,
             (true, 0) => (NORMAL, -20),
-            (true, most) => return Some(Self::new(self.policy, self.level().min(most) as i8)),
-            (false, _) => (self.policy, self.level()),
+            (true, most) => return Some(Self::new(self.policy(), self.level().min(most) as i8)),
+            (false, _) => (self.policy(), self.level()),
         };
         let least_nice = 20 - limits.nice.min(40) as i32;
         (least_nice < 20).then(|| Self::new(policy, nice.max(least_nice) as i8))
@@ -110,8 +118,8 @@ impl Priority {
     /// Whether a thread at `own` could come down to this, whatever its limits.
     #[inline]
     pub(crate) fn is_no_more_than(self, own: Self) -> bool {
-        let keeps_policy = self.policy == own.policy;
-        self.rank >= own.rank && (keeps_policy || !(self.is_real_time() || own.policy == IDLE))
+        let keeps_policy = self.policy() == own.policy();
+        self.rank() >= own.rank() && (keeps_policy || !(self.is_real_time() || own.policy() == IDLE))
     }
 
     /// How near to this a thread gets that has a right to `own`, and to what its limits allow.
@@ -120,8 +128,8 @@ impl Priority {
             return self;
         }
         self.capped(own, limits)
-            .filter(|near| near.policy == self.policy)
-            .filter(|&near| near == self || near.rank < own.rank || own.policy == IDLE)
+            .filter(|near| near.policy() == self.policy())
+            .filter(|&near| near == self || near.rank() < own.rank() || own.policy() == IDLE)
             .unwrap_or(own)
     }
 }
@@ -142,11 +150,11 @@ impl Own {
         if nice != self.nice_at(given) {
             self.nice = nice;
         }
-        if now.policy != given.policy || (now.is_real_time() && now != given) {
+        if now.policy() != given.policy() || (now.is_real_time() && now != given) {
             self.priority = now;
         }
         if !self.priority.is_real_time() {
-            self.priority = Priority::new(self.priority.policy, self.nice);
+            self.priority = Priority::new(self.priority.policy(), self.nice);
         }
     }
 
@@ -170,6 +178,6 @@ impl Own {
 /// As Android's logs have it.
 impl fmt::Display for Priority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.policy, self.rank)
+        write!(f, "{}:{}", self.policy(), self.rank())
     }
 }

@@ -33,7 +33,7 @@ impl Process {
     #[inline]
     pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<(), NoMemory> {
         self.pages
-            .populate(bytes, &(self.pid as u64, self.serial), &self.account)
+            .populate(bytes, (self.pid as u64, self.serial), &self.account)
     }
 
     /// Frees the pages that no buffer uses, or leaves them to the shrinker if that is at work here.

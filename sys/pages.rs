@@ -146,7 +146,7 @@ impl SharedPages {
     pub(crate) fn populate(
         &self,
         bytes: Range<usize>,
-        owner: &Owner,
+        owner: Owner,
         payer: &Account,
     ) -> Result<(), NoMemory> {
         let first = bytes.start >> PAGE_SHIFT;
@@ -161,7 +161,7 @@ impl SharedPages {
     fn populate_many(
         &self,
         numbers: Range<usize>,
-        owner: &Owner,
+        owner: Owner,
         payer: &Account,
     ) -> Result<(), NoMemory> {
         let is_usable = |slot: &Slot| slot.usable().is_some();
@@ -181,7 +181,7 @@ impl SharedPages {
     fn add_pages(
         &self,
         mut numbers: Range<usize>,
-        &owner: &Owner,
+        owner: Owner,
         payer: &Account,
     ) -> Result<(), NoMemory> {
         if numbers.end > self.size() {

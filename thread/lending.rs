@@ -52,7 +52,7 @@ struct Status {
 #[inline]
 fn priority_of(task: &Task) -> Priority {
     let (policy, rank) = sched::priority(task);
-    Priority { policy, rank }
+    Priority::ranked(policy, rank)
 }
 
 /// The priority at which the threads of a process wait, if `opener` has opened the device.
@@ -80,7 +80,7 @@ impl Loan {
         if (now != self.chosen || now.is_real_time()) && !self.follow(now, sched::nice(task)) {
             return false;
         }
-        if now.policy == self.own.priority.policy {
+        if now.policy() == self.own.priority.policy() {
             self.resets_on_fork = sched::resets_on_fork(task);
         }
         if !now.is_real_time() {
@@ -112,7 +112,7 @@ impl Loan {
 
     #[inline]
     fn is_only_nice(&self, new: Priority) -> bool {
-        !self.status.is_unsettled && new.policy == self.chosen.policy && !new.is_real_time()
+        !self.status.is_unsettled && new.policy() == self.chosen.policy() && !new.is_real_time()
     }
 
     /// Has the scheduler follow the choice. May sleep.
@@ -121,11 +121,11 @@ impl Loan {
         let (old, new) = (priority_of(task), self.chosen);
         let nice = self.own.nice_at(new);
         // So that no child inherits a policy that is only lent.
-        let resets_on_fork = self.resets_on_fork || new.policy != self.own.priority.policy;
+        let resets_on_fork = self.resets_on_fork || new.policy() != self.own.priority.policy();
         if old != new {
             self.trace(task, old);
         }
-        if old.policy != new.policy
+        if old.policy() != new.policy()
             || new.is_real_time()
             || sched::resets_on_fork(task) != resets_on_fork
         {
@@ -138,7 +138,7 @@ impl Loan {
     fn change_policy(&self, task: &Task, old: Priority, nice: i8, resets_on_fork: bool) {
         let new = self.chosen;
         let level = if new.is_real_time() { new.level() } else { 0 };
-        if sched::set_policy(task, new.policy, level as u32, nice, resets_on_fork).is_err() {
+        if sched::set_policy(task, new.policy(), level as u32, nice, resets_on_fork).is_err() {
             let tid = task.pid();
             debug!(
                 PriorityCap,
@@ -151,7 +151,7 @@ impl Loan {
 
     #[inline]
     fn trace(&self, task: &Task, old: Priority) {
-        let [old, new, desired] = [old, self.chosen, self.desired].map(|one| one.rank.into());
+        let [old, new, desired] = [old, self.chosen, self.desired].map(|one| one.rank().into());
         trace::binder_set_priority(task::tgid(task), task.pid(), old, new, desired);
     }
 
@@ -321,8 +321,8 @@ impl Locked<'_> {
     ) -> Option<ThreadId> {
         let loan = &mut self.threads.table[thread].loan;
         loan.settlers = loan.settlers.saturating_add(1);
+        let mut applied = *loan;
         loop {
-            let applied = self.threads[thread].loan;
             self.unlocked(|| applied.apply(task));
             let Some(found) = find(self) else {
                 // It has left, perhaps before this came through.
@@ -337,6 +337,7 @@ impl Locked<'_> {
                 loan.status.is_unsettled = loan.settlers != 0;
                 return Some(thread);
             }
+            applied = *loan;
         }
     }
 }

@@ -35,7 +35,7 @@ fn typed((policy, level): Plain) -> Priority {
 }
 
 fn plain(priority: Priority) -> Plain {
-    (priority.policy, priority.level())
+    (priority.policy(), priority.level())
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn ranks_are_the_schedulers() {
     assert_eq!(policies(|priority| priority.inheritable().is_some()), [0, 1, 2, 3]);
     assert_eq!(policies(Priority::is_restorable), [0, 1, 2, 3, 5]);
     for (policy, rank) in [(NORMAL, 99), (FIFO, 100)] {
-        assert!(!Priority { policy, rank }.is_restorable(), "{policy}:{rank} is half of each");
+        assert!(!Priority::ranked(policy, rank).is_restorable(), "{policy}:{rank} is half of each");
     }
 }
 

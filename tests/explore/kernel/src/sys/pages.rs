@@ -91,12 +91,12 @@ impl SharedPages {
     pub(crate) fn populate(
         &self,
         bytes: Range<usize>,
-        owner: &Owner,
+        owner: Owner,
         _: &Account,
     ) -> Result<(), NoMemory> {
         machine::might_sleep("populates pages");
         self.slots.trail.write();
-        self.slots.owner.set(*owner);
+        self.slots.owner.set(owner);
         let mut pages = self.slots.pages.borrow_mut();
         for number in pages_of(bytes) {
             if let Some(Some(page)) = pages.get_mut(number) {
