@@ -42,7 +42,11 @@ impl GivingWay {
             self.penalty /= 2;
         } else {
             self.penalty = self.penalty.saturating_mul(2) | 1;
-            self.left = self.penalty;
+            // Being chosen again at once has kept nobody waiting, and is worth risking more often.
+            self.left = match away {
+                0 => self.penalty / 4 + 1,
+                _ => self.penalty,
+            };
         }
     }
 }

@@ -45,7 +45,6 @@ impl Current<'_> {
         may_block: bool,
         handover: &mut Handover,
     ) -> Result {
-        returns.begin();
         let filled = self.fill(returns, may_block, handover);
         if self.works.front(FOR_ANY_THREAD).is_some() {
             self.wake_any();

@@ -37,28 +37,25 @@ enum Noop {
 impl Returns {
     #[inline]
     pub(crate) fn new(address: u64, size: u64, consumed: u64) -> Self {
-        Self {
+        let mut returns = Self {
             address,
             size,
             consumed,
             staged: Staging::new(),
             room: room(size, consumed),
             noop: Noop::Absent,
+        };
+        if consumed == 0 && size >= 4 {
+            returns.staged.push(br::NOOP.to_ne_bytes());
+            returns.noop = Noop::Present;
         }
+        returns
     }
 
     /// Whether it is worth taking work for. A buffer that fails later on loses what it was given.
     #[inline]
     pub(crate) fn is_usable(&self) -> bool {
         self.consumed >= self.size || user::is_writable(self.address.wrapping_add(self.consumed))
-    }
-
-    #[inline]
-    pub(super) fn begin(&mut self) {
-        if self.consumed == 0 && self.size >= 4 {
-            self.staged.push(br::NOOP.to_ne_bytes());
-            self.noop = Noop::Present;
-        }
     }
 
     #[inline]

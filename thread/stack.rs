@@ -209,13 +209,11 @@ impl Thread {
         if self.inbox.starts_with_message(works) {
             return Err(Cause::Protocol(Misuse::CallWithUnreadMessage));
         }
-        let handled = match self.top {
-            Some(Frame::Outgoing(_)) => return Err(Cause::Protocol(Misuse::CallWhileWaiting)),
-            Some(Frame::Incoming(call)) => Some(call),
-            None => None,
-        };
-        Limit::CallDepth.admit(self.depth.into())?;
-        Ok(handled)
+        match self.top {
+            Some(Frame::Outgoing(_)) => Err(Cause::Protocol(Misuse::CallWhileWaiting)),
+            Some(Frame::Incoming(call)) => Ok(Some(call)),
+            None => Ok(None),
+        }
     }
 
     #[inline]
@@ -321,6 +319,7 @@ impl Held<'_> {
         let State { threads, calls, works, counters, .. } = self.state();
         let thread = &mut threads.table[me];
         let below = thread.check_may_call(works)?;
+        Limit::CallDepth.admit(thread.depth.into())?;
         Limit::OpenCalls.admit(calls.outgoing.len())?;
         threads.completions.add(&mut thread.inbox, works, counters)?;
         let (frame, spare) = (calls.outgoing.claim()?, thread.spare_entry.take());

@@ -119,6 +119,9 @@ impl Sending<'_> {
             locked.make_room_for_buffer(self.purpose_in_receiver(), header.from.pid)?;
         }
         let node = locked.check_target(target)?;
+        if !locked.buffers.is_mapped() {
+            return Err(Cause::NoMapping);
+        }
         let size = Layout::size_of(request, label_size).ok_or(Flaw::SizeOverflow)?;
         let pool = match header.kind {
             Kind::Oneway => Pool::Oneway {
@@ -222,7 +225,7 @@ impl Process {
 }
 
 impl Held<'_> {
-    /// Whether a buffer may be made for `target`. Returns its node, if it is one.
+    /// Whether `target` is still there. Returns its node, if it is one.
     #[inline(always)]
     fn check_target(&self, target: Target<'_>) -> Result<Option<NodeId>, Cause> {
         let is_dead = self.process.is_dead();
@@ -237,9 +240,6 @@ impl Held<'_> {
             Target::Caller { call, .. } if !is_dead && self.waiting_thread(call).is_some() => None,
             Target::Caller { .. } => return Err(Cause::Died),
         };
-        self.buffers
-            .is_mapped()
-            .then_some(node)
-            .ok_or(Cause::NoMapping)
+        Ok(node)
     }
 }
