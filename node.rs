@@ -11,7 +11,7 @@ use crate::{
     sys::heap::NoMemory,
     table::{ensure, Id, Tree, Verdict},
     thread::{
-        work::{Work, WorkId},
+        work::{Work, WorkId, FOR_ANY_THREAD},
         ThreadId,
     },
 };
@@ -231,22 +231,33 @@ impl Held<'_> {
 
     #[inline]
     fn follow_up(&mut self, node: NodeId, aftermath: Aftermath) {
-        match aftermath {
-            Aftermath::Nothing => {}
-            Aftermath::TellOwner => self.tell_owner(node),
-            Aftermath::Delete => self.remove_node(node),
-        }
-    }
-
-    fn tell_owner(&mut self, node: NodeId) {
-        let work = self.nodes[node].work;
-        if !self.works.is_queued(work) {
-            self.queue_for_process(work);
+        if self.follow_up_quietly(node, aftermath) {
+            self.wake_any();
         }
     }
 }
 
 impl State {
+    /// Returns whether it has queued news for the process.
+    #[inline]
+    fn follow_up_quietly(&mut self, node: NodeId, aftermath: Aftermath) -> bool {
+        match aftermath {
+            Aftermath::Nothing => {}
+            Aftermath::TellOwner => return self.queue_news(node),
+            Aftermath::Delete => self.remove_node(node),
+        }
+        false
+    }
+
+    fn queue_news(&mut self, node: NodeId) -> bool {
+        let work = self.nodes[node].work;
+        let is_new = !self.works.is_queued(work);
+        if is_new {
+            self.works.push_back(FOR_ANY_THREAD, work);
+        }
+        is_new
+    }
+
     fn remove_node(&mut self, id: NodeId) {
         let node = &self.nodes[id];
         self.works.destroy(node.work);

@@ -3,18 +3,18 @@
 //! The numbers by which a process knows the nodes of others.
 
 use core::{
-    mem,
+    iter, mem,
     ops::Deref,
     sync::atomic::{AtomicU32, Ordering::Relaxed},
 };
 
-use super::{give_back, NodeAddress, NodeRef};
+use super::{reference::give_back_all, NodeAddress, NodeRef};
 use crate::{
     death::{Event, NoticeId},
     defs::{limits::Limit, Strength},
     process::{Held, Locked, Process, Purpose, State},
     record::{counters::Counted, failure::Cause},
-    sys::{batch::Batch, heap::NoMemory, prelude::*, wait},
+    sys::{heap::NoMemory, prelude::*},
     table::{ensure, Id, Tree, Verdict},
 };
 
@@ -54,6 +54,10 @@ impl Handle {
 
     pub(crate) fn notice(&self, event: Event) -> Option<NoticeId> {
         self.notices[event as usize]
+    }
+
+    fn has_notices(&self) -> bool {
+        self.notices.iter().any(Option::is_some)
     }
 
     fn count(&mut self, strength: Strength) -> &mut u32 {
@@ -247,25 +251,23 @@ impl Locked<'_> {
         let mut table = mem::take(&mut self.handles.table);
         self.uncount_handles(table.len());
         let eldest = self.handles.eldest.take();
-        let mut next = table.after(None);
-        while next.is_some() {
-            let mut spent = Batch::new();
-            while let Some(id) = next.filter(|_| !spent.is_full()) {
-                next = table.after(next);
-                let Handle { node, notices, .. } = &mut table[id];
-                if let Some(node) = node.take() {
-                    if notices.iter().any(Option::is_some) {
-                        self.end_notices(&node.address, *notices);
-                    }
-                    spent.push(Some(node));
+        if !self.notices.is_empty() {
+            for handle in table.ids().map(|id| &table[id]) {
+                if let Some(address) = handle.address().filter(|_| handle.has_notices()) {
+                    self.end_notices(address, handle.notices);
                 }
+                self.pace();
             }
-            self.unlocked(|| {
-                give_back(&mut spent);
-                wait::cond_resched();
-            });
         }
-        self.unlocked(|| drop((table, eldest)));
+        self.unlocked(|| {
+            let mut last = None;
+            give_back_all(iter::from_fn(|| {
+                let id = table.after(last)?;
+                last = Some(id);
+                table[id].node.take()
+            }));
+            drop((table, eldest));
+        });
     }
 }
 

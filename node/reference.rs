@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     defs::{NodeFlags, Strength},
-    process::{Held, Process},
-    sys::prelude::*,
+    process::{Held, Locked, Process},
+    sys::{prelude::*, wait},
 };
 
 /// Where a node is, or was: this keeps the owner's tables, but not the node.
@@ -88,8 +88,8 @@ impl NodeRef {
     #[inline(never)]
     fn release(&mut self) {
         let mut owner = self.address.owner.lock();
-        owner.release_reference(self.address.node, self.bits);
-        owner.unlock_and_bury();
+        let has_news = owner.release_reference(self.address.node, self.bits);
+        owner.end_releasing(has_news);
     }
 }
 
@@ -109,18 +109,45 @@ pub(crate) fn give_back(references: &mut [Option<NodeRef>]) {
     while let [first, others @ ..] = rest {
         if let Some(NodeRef { address, bits }) = first.as_mut().filter(|it| it.is_counted()) {
             let mut owner = address.owner.lock();
-            owner.release_reference(address.node, mem::take(bits));
+            let mut has_news = owner.release_reference(address.node, mem::take(bits));
             for next in others
                 .iter_mut()
                 .flatten()
                 .filter(|next| next.address.is_in(&address.owner))
             {
-                owner.release_reference(next.address.node, mem::take(&mut next.bits));
+                has_news |= owner.release_reference(next.address.node, mem::take(&mut next.bits));
             }
-            owner.unlock_and_bury();
+            owner.end_releasing(has_news);
         }
         *first = None;
         rest = others;
+    }
+}
+
+/// Drops any number of references. An owner is woken only after the last of those in a row that are
+/// its own, or it would keep preempting this for a few at a time.
+pub(super) fn give_back_all(references: impl Iterator<Item = NodeRef>) {
+    let mut references = references.peekable();
+    while let Some(process) = references.peek().map(|first| first.address.owner.clone()) {
+        let (mut owner, mut has_news) = (process.lock(), false);
+        // `process` outlives the lock, so none of these is the last reference to it.
+        while let Some(mut next) = references.next_if(|next| next.address.is_in(&process)) {
+            owner.pace();
+            has_news |= owner.release_reference(next.address.node, mem::take(&mut next.bits));
+        }
+        owner.end_releasing(has_news);
+        wait::cond_resched();
+    }
+}
+
+impl Locked<'_> {
+    /// One reader is enough: it wakes the next if it leaves work behind.
+    #[inline]
+    fn end_releasing(mut self, has_news: bool) {
+        if has_news {
+            self.wake_any();
+        }
+        self.unlock_and_bury();
     }
 }
 
@@ -156,7 +183,8 @@ impl Held<'_> {
         }
     }
 
-    fn release_reference(&mut self, id: NodeId, bits: u64) {
+    /// Returns whether it has queued news, for which the caller wakes a reader.
+    fn release_reference(&mut self, id: NodeId, bits: u64) -> bool {
         let nodes = &mut self.nodes;
         let (node, mut aftermath) = (&mut nodes.table[id], Aftermath::Nothing);
         if bits & STRONG != 0 {
@@ -168,6 +196,6 @@ impl Held<'_> {
                 .for_others
                 .wrapping_sub((!node.is_for_others()).into());
         }
-        self.follow_up(id, aftermath);
+        self.follow_up_quietly(id, aftermath)
     }
 }
