@@ -41,7 +41,7 @@ pub fn pipe() -> [File; 2] {
 }
 
 pub struct Server {
-    _process: Child,
+    process: Child,
     bursts_handled: File,
 }
 
@@ -51,7 +51,12 @@ impl Server {
         let [bursts_handled, report] = pipe();
         let process = Child::fork(|| manage(Box::leak(Box::new(report))));
         meter::settle();
-        Self { _process: process, bursts_handled }
+        Self { process, bursts_handled }
+    }
+
+    pub fn stop(&self) {
+        self.process.signal(libc::SIGSTOP);
+        meter::settle();
     }
 
     /// Waits until the server has handled a `LAST_NOTE`.

@@ -14,9 +14,11 @@ use std::time::{Duration, Instant};
 /// Makes a client hold a number of objects.
 type Fill = fn(&mut Client, u32);
 
+const HANDLES: [u32; 3] = [1000, 10_000, 100_000];
+
 const KINDS: [(&str, Fill, &[u32]); 4] = [
     ("nodes", Client::give_nodes, &[1000, 10_000, 100_000]),
-    ("handles", hold_handles, &[1000, 10_000, 100_000]),
+    ("handles", hold_handles, &HANDLES),
     ("buffers", hold_buffers, &[1000, 10_000]),
     ("threads", hold_threads, &[100, 1000]),
 ];
@@ -47,15 +49,20 @@ fn only_the_server_is_left() -> bool {
     Counts::read().of("proc") == 1
 }
 
+/// The context manager's node stays.
+fn the_owner_has_let_go() -> bool {
+    only_the_server_is_left() && Counts::read().of("node") == 1
+}
+
 /// A driver may leave the release to a worker. We keep the CPU from idling until that is over, and
 /// take off what our own waiting cost.
-fn cost_of_closing(client: Client) -> f64 {
+fn cost_of_closing(client: Client, is_over: fn() -> bool) -> f64 {
     let mut waiting = 0.0;
     let total = meter::instructions(|| {
         drop(client);
         let start = meter::own_instructions();
         thread::yield_now();
-        while !only_the_server_is_left() {
+        while !is_over() {
             thread::yield_now();
         }
         waiting = meter::own_instructions() - start;
@@ -91,21 +98,36 @@ fn stall_of_closing(client: Client, cost: f64) -> Duration {
     longest
 }
 
-fn with_filled_client<T>(fill: Fill, count: u32, close: impl FnOnce(Client) -> T) -> T {
-    let _server = Server::start();
+fn with_filled_client<T>(fill: Fill, count: u32, close: impl FnOnce(Client, &Server) -> T) -> T {
+    let server = Server::start();
     let mut client = Client::open();
     fill(&mut client, count);
     meter::settle();
-    close(client)
+    close(client, &server)
+}
+
+/// A close counts as much of the owner's reading as the scheduler happens to run before it is seen
+/// to be over. These count none of it, and all.
+fn measure_with_owner(count: u32) {
+    let stopped = with_filled_client(hold_handles, count, |client, owner| {
+        owner.stop();
+        cost_of_closing(client, only_the_server_is_left)
+    });
+    let reading = with_filled_client(hold_handles, count, |client, _| {
+        cost_of_closing(client, the_owner_has_let_go)
+    });
+    println!("teardown/stopped/{count} {}", stopped / f64::from(count));
+    println!("teardown/reading/{count} {}", reading / f64::from(count));
 }
 
 pub fn measure() {
     for (name, fill, counts) in KINDS {
         for &count in counts {
-            let cost = with_filled_client(fill, count, cost_of_closing);
-            let stall = with_filled_client(fill, count, |client| stall_of_closing(client, cost));
+            let cost = with_filled_client(fill, count, |client, _| cost_of_closing(client, only_the_server_is_left));
+            let stall = with_filled_client(fill, count, |client, _| stall_of_closing(client, cost));
             println!("teardown/{name}/{count} {}", cost / f64::from(count));
             println!("stall/{name}/{count} {}", stall.as_nanos());
         }
     }
+    HANDLES.into_iter().for_each(measure_with_owner);
 }

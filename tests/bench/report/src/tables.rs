@@ -50,9 +50,11 @@ const GROWTH: [Series; 4] = [
     ("growth/threads", "call, idle threads", &[10, 1000]),
 ];
 
-const TEARDOWN: [Series; 4] = [
+const TEARDOWN: [Series; 6] = [
     ("nodes", "nodes", &[1000, 10_000, 100_000]),
     ("handles", "handles", &[1000, 10_000, 100_000]),
+    ("stopped", "handles, owner stopped", &[1000, 10_000, 100_000]),
+    ("reading", "handles, until the owner has read", &[1000, 10_000, 100_000]),
     ("buffers", "buffers", &[1000, 10_000]),
     ("threads", "threads", &[100, 1000]),
 ];
