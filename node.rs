@@ -190,48 +190,51 @@ impl Held<'_> {
         Ok(node)
     }
 
-    /// The orders for the owner, which is reading the node's work.
+    /// The orders for the owner, which has taken the node's work out of its queue, and the node's
+    /// pointer and cookie.
     #[inline]
-    pub(crate) fn take_news(&mut self, node: NodeId) -> [Option<u32>; 2] {
+    pub(crate) fn take_news(&mut self, id: NodeId) -> ([Option<u32>; 2], u64, u64) {
         let nodes = &mut self.nodes;
-        let counts = &mut nodes.table[node].counts;
-        let news = counts.news();
-        let orders = news
-            .iter()
-            .filter(|order| matches!(order, Some(br::INCREFS | br::ACQUIRE)));
-        nodes.unacknowledged = nodes.unacknowledged.wrapping_add(orders.count() as u32);
-        if !counts.is_held() {
-            self.remove_node(node);
+        let (ptr, node) = nodes.table.key_and_mut(id);
+        let (news, cookie) = (node.counts.news(), node.cookie);
+        if node.counts.is_held() {
+            let orders = news
+                .iter()
+                .filter(|order| matches!(order, Some(br::INCREFS | br::ACQUIRE)));
+            nodes.unacknowledged = nodes.unacknowledged.wrapping_add(orders.count() as u32);
+        } else {
+            self.remove_node(id);
         }
-        news
+        (news, ptr, cookie)
     }
 
     #[inline]
-    pub(crate) fn release_from_buffer(&mut self, node: NodeId, strength: Strength) {
-        let aftermath = self.nodes.table[node]
-            .counts
-            .release(Holder::Buffer(strength));
-        self.follow_up(node, aftermath);
+    pub(crate) fn release_from_buffer(&mut self, id: NodeId, strength: Strength) {
+        let node = &mut self.nodes.table[id];
+        let (aftermath, work) = (node.counts.release(Holder::Buffer(strength)), node.work);
+        self.follow_up(id, work, aftermath);
     }
 
     /// `BC_INCREFS_DONE` and `BC_ACQUIRE_DONE`.
     pub(crate) fn acknowledge_node(&mut self, ptr: u64, cookie: u64, strength: Strength) {
-        let node = self.nodes.find(ptr);
-        let Some(node) = node.filter(|&node| self.nodes[node].cookie == cookie) else {
+        let id = self.nodes.find(ptr);
+        let Some(id) = id.filter(|&id| self.nodes[id].cookie == cookie) else {
             return user_error!("acknowledged a reference to a node that it does not have");
         };
-        match self.nodes.table[node].counts.acknowledge(strength) {
-            Some(aftermath) => {
+        let node = &mut self.nodes.table[id];
+        match (node.counts.acknowledge(strength), node.work) {
+            (Some(aftermath), work) => {
                 self.nodes.unacknowledged = self.nodes.unacknowledged.wrapping_sub(1);
-                self.follow_up(node, aftermath);
+                self.follow_up(id, work, aftermath);
             }
-            None => user_error!("acknowledged a reference that it was not told to take"),
+            (None, _) => user_error!("acknowledged a reference that it was not told to take"),
         }
     }
 
+    /// `work` is the node's.
     #[inline]
-    fn follow_up(&mut self, node: NodeId, aftermath: Aftermath) {
-        if self.follow_up_quietly(node, aftermath) {
+    fn follow_up(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) {
+        if aftermath != Aftermath::Nothing && self.follow_up_quietly(node, work, aftermath) {
             self.wake_any();
         }
     }
@@ -239,29 +242,23 @@ impl Held<'_> {
 
 impl State {
     /// Returns whether it has queued news for the process.
-    #[inline]
-    fn follow_up_quietly(&mut self, node: NodeId, aftermath: Aftermath) -> bool {
+    fn follow_up_quietly(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) -> bool {
         match aftermath {
-            Aftermath::Nothing => {}
-            Aftermath::TellOwner => return self.queue_news(node),
-            Aftermath::Delete => self.remove_node(node),
+            Aftermath::Nothing => false,
+            Aftermath::TellOwner => self.works.push_back_if_loose(FOR_ANY_THREAD, work),
+            Aftermath::Delete => {
+                self.works.dequeue(work);
+                self.remove_node(node);
+                false
+            }
         }
-        false
     }
 
-    fn queue_news(&mut self, node: NodeId) -> bool {
-        let work = self.nodes[node].work;
-        let is_new = !self.works.is_queued(work);
-        if is_new {
-            self.works.push_back(FOR_ANY_THREAD, work);
-        }
-        is_new
-    }
-
+    /// Its work is in no queue. Nor is a oneway call, since that would hold it.
     fn remove_node(&mut self, id: NodeId) {
         let node = &self.nodes[id];
-        self.works.destroy(node.work);
-        self.works.destroy(node.oneway.entry());
+        self.works.destroy_loose(node.work);
+        self.works.destroy_loose(node.oneway.entry());
         self.nodes.for_others = self
             .nodes
             .for_others

@@ -139,7 +139,9 @@ impl Thread {
 
     #[inline]
     fn sleeper(&self) -> Option<&ARef<Task>> {
-        self.task.as_ref().filter(|_| self.waiting == Waiting::Asleep)
+        self.task
+            .as_ref()
+            .filter(|_| self.waiting == Waiting::Asleep)
     }
 
     #[inline]

@@ -78,14 +78,18 @@ impl Priority {
     /// Whether a thread could be given this back. A deadline does not fit in a rank, and a policy
     /// and a rank that were read during a change may not belong together.
     pub(crate) fn is_restorable(self) -> bool {
-        (self.policy() <= BATCH || self.policy() == IDLE) && self.is_real_time() == (self.rank() < 100)
+        (self.policy() <= BATCH || self.policy() == IDLE)
+            && self.is_real_time() == (self.rank() < 100)
     }
 
     /// The priority for a call to `node` that starts from this one.
     #[inline]
     pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
         // What follows comes to the same, but nearly every call is like this.
-        if self.policy() == NORMAL && node.floor_policy() == NORMAL && self.level() <= node.floor_level().into() {
+        if self.policy() == NORMAL
+            && node.floor_policy() == NORMAL
+            && self.level() <= node.floor_level().into()
+        {
             return self;
         }
         let start = if self.is_real_time() && !node.inherits_real_time() {
@@ -119,7 +123,8 @@ impl Priority {
     #[inline]
     pub(crate) fn is_no_more_than(self, own: Self) -> bool {
         let keeps_policy = self.policy() == own.policy();
-        self.rank() >= own.rank() && (keeps_policy || !(self.is_real_time() || own.policy() == IDLE))
+        self.rank() >= own.rank()
+            && (keeps_policy || !(self.is_real_time() || own.policy() == IDLE))
     }
 
     /// How near to this a thread gets that has a right to `own`, and to what its limits allow.

@@ -3,7 +3,7 @@
 //! The numbers by which a process knows the nodes of others.
 
 use core::{
-    iter, mem,
+    mem,
     ops::Deref,
     sync::atomic::{AtomicU32, Ordering::Relaxed},
 };
@@ -260,12 +260,7 @@ impl Locked<'_> {
             }
         }
         self.unlocked(|| {
-            let mut last = None;
-            give_back_all(iter::from_fn(|| {
-                let id = table.after(last)?;
-                last = Some(id);
-                table[id].node.take()
-            }));
+            give_back_all(table.all_mut().map(|handle| &mut handle.node));
             drop((table, eldest));
         });
     }

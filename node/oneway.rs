@@ -108,7 +108,10 @@ impl Held<'_> {
         reads_next: impl FnOnce(&Self) -> bool,
     ) {
         let node = &mut self.nodes.table[id];
-        let aftermath = node.counts.release(Holder::Buffer(Strength::Strong));
+        let (aftermath, work) = (
+            node.counts.release(Holder::Buffer(Strength::Strong)),
+            node.work,
+        );
         if node.oneway.first == Some(call) {
             node.oneway.first = next;
             if let (Some(next), entry) = (next, node.oneway.entry) {
@@ -119,6 +122,6 @@ impl Held<'_> {
                 }
             }
         }
-        self.follow_up(id, aftermath);
+        self.follow_up(id, work, aftermath);
     }
 }

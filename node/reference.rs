@@ -126,16 +126,28 @@ pub(crate) fn give_back(references: &mut [Option<NodeRef>]) {
 
 /// Drops any number of references. An owner is woken only after the last of those in a row that are
 /// its own, or it would keep preempting this for a few at a time.
-pub(super) fn give_back_all(references: impl Iterator<Item = NodeRef>) {
-    let mut references = references.peekable();
-    while let Some(process) = references.peek().map(|first| first.address.owner.clone()) {
-        let (mut owner, mut has_news) = (process.lock(), false);
-        // `process` outlives the lock, so none of these is the last reference to it.
-        while let Some(mut next) = references.next_if(|next| next.address.is_in(&process)) {
+pub(super) fn give_back_all<'a>(mut slots: impl Iterator<Item = &'a mut Option<NodeRef>>) {
+    let mut first = slots.find_map(Option::take);
+    while let Some(NodeRef { address, bits }) = &mut first {
+        let (mut owner, mut another_owners) = (address.owner.lock(), None);
+        let mut has_news = owner.release_reference(address.node, mem::take(bits));
+        for slot in &mut slots {
             owner.pace();
-            has_news |= owner.release_reference(next.address.node, mem::take(&mut next.bits));
+            match slot.take() {
+                // `first` outlives the lock, so this is not the last reference to the owner.
+                Some(mut next) if next.address.is_in(&address.owner) => {
+                    has_news |=
+                        owner.release_reference(next.address.node, mem::take(&mut next.bits));
+                }
+                Some(next) => {
+                    another_owners = Some(next);
+                    break;
+                }
+                None => {}
+            }
         }
         owner.end_releasing(has_news);
+        first = another_owners;
         wait::cond_resched();
     }
 }
@@ -196,6 +208,7 @@ impl Held<'_> {
                 .for_others
                 .wrapping_sub((!node.is_for_others()).into());
         }
-        self.follow_up_quietly(id, aftermath)
+        let work = node.work;
+        aftermath != Aftermath::Nothing && self.follow_up_quietly(id, work, aftermath)
     }
 }

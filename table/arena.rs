@@ -239,6 +239,20 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         iter::successors(self.after(None), |&id| self.after(Some(id)))
     }
 
+    /// The values of all slots in order, with whatever has been left in the free ones.
+    pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        let shelved = self
+            .annex
+            .iter_mut()
+            .flat_map(|annex| annex.shelves.slots_mut());
+        let first = if self.array.is_empty() {
+            &mut self.inline[..]
+        } else {
+            &mut self.array[..]
+        };
+        first.iter_mut().chain(shelved).map(|slot| &mut slot.value)
+    }
+
     pub(crate) fn verify(&self) -> Verdict {
         let is_marked = |id: Id<T>| !IS_CHECKED || id.generation != Generation::NONE;
         ensure(self.ids().all(is_marked), "a used slot has a generation")?;

@@ -7,8 +7,8 @@ use core::{
     ops::{Index, IndexMut},
 };
 
-use super::{ensure, Arena, Grow, Id, Verdict};
-use crate::sys::heap::NoMemory;
+use super::{ensure, Arena, Grow, Id, Verdict, IS_CHECKED};
+use crate::sys::{self, heap::NoMemory};
 
 /// Entries, each of which is in one queue or in none.
 ///
@@ -84,6 +84,15 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         self.links.vacate(entry.cast());
     }
 
+    /// Like [`Self::destroy`], for an entry that is in no queue.
+    #[inline]
+    pub(crate) fn destroy_loose(&mut self, entry: Id<T>) {
+        if IS_CHECKED && self.is_queued(entry) {
+            sys::check::warn(format_args!("the entry {} is still queued", entry.index()));
+        }
+        self.links.vacate(entry.cast());
+    }
+
     pub(crate) fn create_queue(&mut self) -> Result<Queue<T>, NoMemory> {
         Ok(Queue(self.create(T::default())?.cast()))
     }
@@ -116,6 +125,20 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         self.links[entry.cast()].next != entry.cast()
     }
 
+    /// Puts the entry at the back of `queue`, unless it is in one already. Returns whether it did.
+    #[inline]
+    pub(crate) fn push_back_if_loose(&mut self, queue: Queue<T>, entry: Id<T>) -> bool {
+        let (id, last) = (entry.cast(), self.links[queue.0].previous);
+        let link = &mut self.links[id];
+        if link.next != id {
+            return false;
+        }
+        (link.previous, link.next) = (last, queue.0);
+        self.links[last].next = id;
+        self.links[queue.0].previous = id;
+        true
+    }
+
     /// Moves the entry to the back of `queue`, from wherever it is.
     #[inline]
     pub(crate) fn push_back(&mut self, queue: Queue<T>, entry: Id<T>) {
@@ -141,17 +164,19 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         (link.previous, link.next) = (previous, next);
     }
 
-    /// Takes the entry out of its queue, if it is in one.
+    /// Takes the entry out of its queue, if it is in one. Returns its value.
     #[inline]
-    pub(crate) fn dequeue(&mut self, entry: Id<T>) {
+    pub(crate) fn dequeue(&mut self, entry: Id<T>) -> T {
         let id = entry.cast();
         let link = &mut self.links[id];
         let (previous, next) = (
             mem::replace(&mut link.previous, id),
             mem::replace(&mut link.next, id),
         );
+        let value = link.value;
         self.links[previous].next = next;
         self.links[next].previous = previous;
+        value
     }
 
     #[inline(always)]

@@ -39,6 +39,20 @@ struct Entry<K, V> {
     is_listed: bool,
 }
 
+impl<K, V> Entry<K, V> {
+    fn child(&self, side: bool) -> Option<Id<V>> {
+        self.children[usize::from(side)]
+    }
+
+    fn side_of(&self, child: Id<V>) -> bool {
+        self.child(RIGHT) == Some(child)
+    }
+
+    fn is_leaf(&self) -> bool {
+        matches!(self.children, [None, None])
+    }
+}
+
 /// Where a key would hang, for as long as the tree does not change.
 pub(crate) struct Vacancy<K, V> {
     key: K,
@@ -122,7 +136,7 @@ where
     pub(crate) fn rekey(&mut self, id: Id<V>, key: K) {
         let entry = self.entry_mut(id);
         // Alone in the tree, it is in order with any key.
-        if entry.is_listed && entry.parent.is_none() && matches!(entry.children, [None, None]) {
+        if entry.is_listed && entry.parent.is_none() && entry.is_leaf() {
             entry.key = key;
         } else {
             self.relist(id, key);
@@ -149,6 +163,11 @@ where
     /// See [`Arena::ids`].
     pub(crate) fn ids(&self) -> impl Iterator<Item = Id<V>> + '_ {
         self.entries.ids().map(Id::cast)
+    }
+
+    /// See [`Arena::all_mut`].
+    pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.entries.all_mut().map(|entry| &mut entry.value)
     }
 
     /// Whether a search can find it.
@@ -181,6 +200,12 @@ where
     #[inline]
     pub(crate) fn key(&self, id: Id<V>) -> K {
         self.entry(id).key
+    }
+
+    #[inline]
+    pub(crate) fn key_and_mut(&mut self, id: Id<V>) -> (K, &mut V) {
+        let entry = self.entry_mut(id);
+        (entry.key, &mut entry.value)
     }
 
     /// Any entry with this key.
@@ -262,7 +287,7 @@ where
 
     #[inline]
     fn child(&self, id: Id<V>, side: bool) -> Option<Id<V>> {
-        self.entry(id).children[usize::from(side)]
+        self.entry(id).child(side)
     }
 
     #[inline]
@@ -273,22 +298,19 @@ where
         id
     }
 
-    /// Its parent, and the side on which it hangs there.
     #[inline]
-    fn place_of(&self, id: Id<V>) -> Option<(Id<V>, bool)> {
-        let parent = self.entry(id).parent?;
-        Some((parent, self.child(parent, RIGHT) == Some(id)))
+    fn set_parent(&mut self, child: Option<Id<V>>, parent: Option<Id<V>>) {
+        if let Some(child) = child {
+            self.entry_mut(child).parent = parent;
+        }
     }
 
-    /// No place is the root.
+    /// No parent stands for the root.
     #[inline]
-    fn hang(&mut self, subtree: Option<Id<V>>, place: Option<(Id<V>, bool)>) {
-        match place {
-            Some((parent, side)) => self.entry_mut(parent).children[usize::from(side)] = subtree,
-            None => self.root = subtree,
-        }
-        if let Some(id) = subtree {
-            self.entry_mut(id).parent = place.map(|(parent, _)| parent);
+    fn replace_child(&mut self, parent: Option<Id<V>>, old: Id<V>, new: Id<V>) {
+        match parent.map(|parent| self.entry_mut(parent)) {
+            Some(parent) => parent.children[usize::from(parent.side_of(old))] = Some(new),
+            None => self.root = Some(new),
         }
     }
 
@@ -296,54 +318,55 @@ where
         let entry = self.entry_mut(id);
         (entry.key, entry.is_listed) = (key, true);
         (entry.children, entry.is_far) = ([None; 2], [false; 2]);
-        self.hang(Some(id), below);
-
-        let mut risen = below;
-        while let Some((id, side)) = risen {
-            risen = self.follow_rise(id, side);
+        entry.parent = below.map(|(parent, _)| parent);
+        match below {
+            Some((parent, side)) => _ = self.add_leaf(parent, side, id),
+            None => self.root = Some(id),
         }
     }
 
     /// The entry stays, but no search finds it.
     #[inline(always)]
     pub(crate) fn unlist(&mut self, id: Id<V>) {
-        if mem::take(&mut self.entry_mut(id).is_listed) && self.root.is_some() {
-            self.detach(id);
+        let entry = self.entry_mut(id);
+        let (parent, children, is_far) = (entry.parent, entry.children, entry.is_far);
+        if mem::take(&mut entry.is_listed) && self.root.is_some() {
+            self.detach(id, parent, children, is_far);
         }
     }
 
-    fn detach(&mut self, id: Id<V>) {
-        let place = self.place_of(id);
-        let mut sunk = match self.entry(id).children {
-            [Some(left), Some(right)] => Some(self.promote_successor(id, place, left, right)),
-            [left, right] => {
-                self.hang(left.or(right), place);
-                place
-            }
-        };
-        while let Some((id, side)) = sunk {
-            sunk = self.follow_fall(id, side);
-        }
-    }
-
-    /// Gives the place of `id` to the entry that follows it. Returns where a rank has fallen.
-    fn promote_successor(
+    /// The other arguments are the entry's.
+    fn detach(
         &mut self,
         id: Id<V>,
-        place: Option<(Id<V>, bool)>,
-        left: Id<V>,
-        right: Id<V>,
-    ) -> (Id<V>, bool) {
-        let successor = self.outermost(right, LEFT);
-        let vacated = self.place_of(successor).filter(|_| successor != right);
-        if vacated.is_some() {
-            self.hang(self.child(successor, RIGHT), vacated);
-            self.hang(Some(right), Some((successor, RIGHT)));
+        parent: Option<Id<V>>,
+        children: [Option<Id<V>>; 2],
+        is_far: [bool; 2],
+    ) {
+        let (above, gone, below) = match children {
+            // The entry that follows takes its place, and is cut out of its own instead.
+            [left @ Some(_), Some(right)] => {
+                let successor = self.outermost(right, LEFT);
+                self.set_parent(left, Some(successor));
+                self.replace_child(parent, id, successor);
+                let entry = self.entry_mut(successor);
+                let [_, below] = mem::replace(&mut entry.children, children);
+                let mut above = mem::replace(&mut entry.parent, parent);
+                entry.is_far = is_far;
+                if successor == right {
+                    above = Some(successor);
+                } else {
+                    self.set_parent(Some(right), Some(successor));
+                }
+                (above, successor, below)
+            }
+            [left, right] => (parent, id, left.or(right)),
+        };
+        self.set_parent(below, above);
+        match above {
+            Some(above) => _ = self.cut_out(above, gone, below),
+            None => self.root = below,
         }
-        self.hang(Some(left), Some((successor, LEFT)));
-        self.hang(Some(successor), place);
-        self.entry_mut(successor).is_far = self.entry(id).is_far;
-        vacated.unwrap_or((successor, RIGHT))
     }
 }
 

@@ -10,7 +10,10 @@ use super::{
 use crate::{
     defs::{br, limits::Limit, tf},
     process::{Held, Purpose, State},
-    record::{counters::{Counted, Counters}, failure::Cause},
+    record::{
+        counters::{Counted, Counters},
+        failure::Cause,
+    },
     sys::heap::NoMemory,
     table::{ensure, Grow, Verdict},
 };
@@ -74,8 +77,15 @@ impl Current<'_> {
         if self.works.room().lacks(1) && !self.threads[me].inbox.is_empty(&self.works) {
             self.make_room_for_completion()?;
         }
-        let State { threads, works, counters, .. } = self.state();
-        threads.completions.add(&mut threads.table[me].inbox, works, counters)
+        let State {
+            threads,
+            works,
+            counters,
+            ..
+        } = self.state();
+        threads
+            .completions
+            .add(&mut threads.table[me].inbox, works, counters)
     }
 
     fn make_room_for_completion(&mut self) -> Result<(), NoMemory> {
@@ -116,14 +126,9 @@ impl Held<'_> {
 
     #[inline]
     pub(crate) fn withdraw_completion(&mut self, thread: ThreadId) {
-        let place = self.threads[thread].inbox.latest_completion;
-        self.remove_completion(thread, place);
-    }
-
-    #[inline(always)]
-    pub(super) fn remove_completion(&mut self, thread: ThreadId, place: Place) {
-        match place {
-            Place::First => self.threads.table[thread].inbox.completion = None,
+        let inbox = &mut self.threads.table[thread].inbox;
+        match inbox.latest_completion {
+            Place::First => inbox.completion = None,
             Place::Entry(entry) => self.works.destroy(entry),
         }
         self.threads.completions.one_less();

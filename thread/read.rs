@@ -4,7 +4,7 @@
 
 use core::mem;
 
-use super::{inbox::Place, wait::Woken, Current, Returns};
+use super::{wait::Woken, Current, Returns};
 use crate::{
     death::{Event, Message, NoticeId},
     defs::{br, Fields},
@@ -96,9 +96,9 @@ impl Current<'_> {
     /// Takes an entry out of its queue. Returns its message, or else reports it.
     #[inline]
     fn take_entry(&mut self, entry: WorkId, returns: &mut Returns) -> Result<BufferId, Then> {
-        let me = self.me;
-        let Some(message) = self.take_message(entry) else {
-            let then = self.report_entry(me, entry, returns);
+        let (me, work) = (self.me, self.take_work(entry));
+        let Some(message) = work.message() else {
+            let then = self.report_work(me, work, returns);
             // Many nodes in a row may have nothing to say.
             self.pace();
             return Err(then);
@@ -159,30 +159,24 @@ impl Held<'_> {
     }
 
     #[inline(never)]
-    fn report_entry(&mut self, me: ThreadId, entry: WorkId, returns: &mut Returns) -> Then {
-        let work = self.works[entry];
+    fn report_work(&mut self, me: ThreadId, work: Work, returns: &mut Returns) -> Then {
         match work {
             Work::Node(node) => {
-                self.works.dequeue(entry);
                 self.report_node(node, returns);
                 return Then::GoOn;
             }
             Work::Completion(completion) => {
-                self.remove_completion(me, Place::Entry(entry));
                 let threads = &mut self.threads;
+                threads.completions.one_less();
                 let code =
                     threads.table[me].read_completion(completion, threads.wants_spam_warnings);
                 returns.code(code, &mut self.counters);
                 return Then::GoOn;
             }
-            _ => self.works.dequeue(entry),
+            _ => self.calm_down(me),
         }
-        self.calm_down(me);
         match work {
-            Work::Failure(code) => {
-                self.works.destroy(entry);
-                returns.code(code, &mut self.counters);
-            }
+            Work::Failure(code) => returns.code(code, &mut self.counters),
             Work::SendError(code) => {
                 self.threads.table[me].has_error = false;
                 returns.code(code, &mut self.counters);
@@ -199,10 +193,9 @@ impl Held<'_> {
     }
 
     fn report_node(&mut self, id: NodeId, returns: &mut Returns) {
-        let names = Fields::<16>::ZERO
-            .with_u64::<0>(self.nodes.key(id))
-            .with_u64::<8>(self.nodes[id].cookie);
-        for code in self.take_news(id).into_iter().flatten() {
+        let (orders, ptr, cookie) = self.take_news(id);
+        let names = Fields::<16>::ZERO.with_u64::<0>(ptr).with_u64::<8>(cookie);
+        for code in orders.into_iter().flatten() {
             returns.code(code, &mut self.counters);
             returns.argument(names.0);
         }

@@ -316,12 +316,20 @@ impl Held<'_> {
         to: Pid,
     ) -> Result<(OutgoingId, Option<IncomingId>), Cause> {
         let process = self.process;
-        let State { threads, calls, works, counters, .. } = self.state();
+        let State {
+            threads,
+            calls,
+            works,
+            counters,
+            ..
+        } = self.state();
         let thread = &mut threads.table[me];
         let below = thread.check_may_call(works)?;
         Limit::CallDepth.admit(thread.depth.into())?;
         Limit::OpenCalls.admit(calls.outgoing.len())?;
-        threads.completions.add(&mut thread.inbox, works, counters)?;
+        threads
+            .completions
+            .add(&mut thread.inbox, works, counters)?;
         let (frame, spare) = (calls.outgoing.claim()?, thread.spare_entry.take());
         calls.outgoing[frame] = Outgoing {
             header: *header,

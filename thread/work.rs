@@ -70,16 +70,14 @@ impl State {
         }
     }
 
-    /// Takes an entry out of its queue, if it is that of a message.
+    /// Takes an entry out of its queue, and destroys it unless something keeps it for life.
     #[inline(always)]
-    pub(crate) fn take_message(&mut self, entry: WorkId) -> Option<BufferId> {
-        let work = self.works[entry];
-        match work {
-            Work::Oneway(_) => self.works.dequeue(entry),
-            Work::Message(_) => self.works.destroy(entry),
-            _ => {}
+    pub(crate) fn take_work(&mut self, entry: WorkId) -> Work {
+        let work = self.works.dequeue(entry);
+        if let Work::Message(_) | Work::Completion(_) | Work::Failure(_) = work {
+            self.works.destroy_loose(entry);
         }
-        work.message()
+        work
     }
 }
 

@@ -306,9 +306,8 @@ impl Locked<'_> {
     pub(crate) fn remove_all_messages(&mut self) {
         self.buffers.table.stop_finding();
         while let Some(entry) = self.works.front(FOR_ANY_THREAD) {
-            match self.take_message(entry) {
-                Some(message) => self.discard(message, Cause::Died),
-                None => self.works.dequeue(entry),
+            if let Some(message) = self.take_work(entry).message() {
+                self.discard(message, Cause::Died);
             }
             self.pace();
         }

@@ -110,6 +110,15 @@ impl<T: Default> Shelves<T> {
             .filter(|_| shelf.free & (1 << slot) == 0)
     }
 
+    /// Used or not.
+    pub(super) fn slots_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        let shelves = self
+            .racks
+            .iter_mut()
+            .flat_map(|rack| rack.shelves.iter_mut());
+        shelves.flat_map(|shelf| shelf.slots.iter_mut())
+    }
+
     pub(super) fn first_used_from(&self, from: usize) -> Option<usize> {
         let (first_rack, first_shelf, _) = Self::place(from);
         for (number, rack) in self.racks.iter().enumerate().skip(first_rack) {
@@ -178,11 +187,11 @@ impl<T: Default> Shelves<T> {
             .rposition(|rack| rack.present != rack.used)?;
         let rack = self.racks.get_mut(rack_number)?;
         let number = (rack.present ^ rack.used).checked_ilog2()? as usize;
-        *rack.shelves.get_mut(number)? = Shelf::default();
+        mem::take(rack.shelves.get_mut(number)?).slots.free_soon();
         rack.present ^= 1 << number;
         rack.open ^= 1 << number;
         if rack.present == 0 {
-            *rack = Rack::default();
+            mem::take(rack).shelves.free_soon();
         }
         self.empty_shelves -= 1;
         self.first_incomplete = self.first_incomplete.min(rack_number);

@@ -123,7 +123,9 @@ fn measure_with_owner(count: u32) {
 pub fn measure() {
     for (name, fill, counts) in KINDS {
         for &count in counts {
-            let cost = with_filled_client(fill, count, |client, _| cost_of_closing(client, only_the_server_is_left));
+            let cost = with_filled_client(fill, count, |client, _| {
+                cost_of_closing(client, only_the_server_is_left)
+            });
             let stall = with_filled_client(fill, count, |client, _| stall_of_closing(client, cost));
             println!("teardown/{name}/{count} {}", cost / f64::from(count));
             println!("stall/{name}/{count} {}", stall.as_nanos());

@@ -114,4 +114,6 @@ impl<T: Default> Array<T> {
         values.0.resize_with(count, T::default);
         Ok(values)
     }
+
+    pub fn free_soon(self) {}
 }

@@ -13,7 +13,7 @@ mod driver {
     pub mod inspect { pub mod deadlock; }
     pub mod node { pub mod counts; }
     pub mod table;
-    pub mod thread { pub mod looper; }
+    pub mod thread { pub mod giving_way; pub mod looper; }
 }
 use driver::*;
 

@@ -18,6 +18,7 @@ mod arena;
 mod clock;
 mod counts;
 mod deadlock;
+mod giving_way;
 mod looper;
 mod names;
 mod notices;

@@ -75,6 +75,8 @@ fn takes_the_lowest_free_slot_and_keeps_its_value() {
                 }),
             }
             assert_holds(&arena, &model);
+            let left = arena.all_mut().map(|value| value[0]).filter(|&value| value != 0);
+            assert!(left.eq(model.values().copied()));
         }
     });
 }

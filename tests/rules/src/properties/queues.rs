@@ -14,6 +14,7 @@ enum Step {
     Create,
     Destroy,
     PushBack,
+    PushBackIfLoose,
     PushFront,
     MoveBefore,
     Dequeue,
@@ -47,12 +48,22 @@ impl Both {
             self.table.move_before(Id::at(other), Id::at(slot));
             (other != slot).then_some(())?;
         }
+        let was_loose = self.find(slot).is_none();
+        if let Step::PushBackIfLoose = step {
+            let queue = self.queues[other_dice % 3].0;
+            assert_eq!(self.table.push_back_if_loose(queue, Id::at(slot)), was_loose);
+            was_loose.then_some(())?;
+        }
         self.queues.iter_mut().for_each(|(_, model)| model.retain(|&queued| queued != slot));
         let (queue, model) = &mut self.queues[other_dice % 3];
         match step {
             Step::Create => unreachable!(),
             Step::Destroy => {
-                self.table.destroy(Id::at(slot));
+                if was_loose && other_dice % 2 == 0 {
+                    self.table.destroy_loose(Id::at(slot));
+                } else {
+                    self.table.destroy(Id::at(slot));
+                }
                 self.values.remove(&slot);
                 assert_eq!(self.table.get_queued(Id::at(slot)), None);
             }
@@ -60,6 +71,7 @@ impl Both {
                 self.table.push_back(*queue, Id::at(slot));
                 model.push_back(slot);
             }
+            Step::PushBackIfLoose => model.push_back(slot),
             Step::PushFront => {
                 self.table.push_front(*queue, Id::at(slot));
                 model.push_front(slot);
@@ -68,7 +80,7 @@ impl Both {
                 let (queue, place) = self.find(other)?;
                 self.queues[queue].1.insert(place, slot);
             }
-            Step::Dequeue => self.table.dequeue(Id::at(slot)),
+            Step::Dequeue => assert_eq!(self.table.dequeue(Id::at(slot)), self.values[&slot]),
         }
         None
     }
@@ -93,7 +105,7 @@ fn an_entry_moves_from_wherever_it_is() {
     use Step::*;
 
     let step = prop::sample::select(
-        &[Create, Create, Destroy, PushBack, PushFront, MoveBefore, Dequeue][..],
+        &[Create, Create, Destroy, PushBack, PushBackIfLoose, PushFront, MoveBefore, Dequeue][..],
     );
     for_all(150, vec((step, 0..1000usize, 0..1000usize), 0..150), |steps| {
         let mut both = Both::default();
