@@ -162,14 +162,17 @@ impl<T: Default> Allocator<T> {
         &mut self,
         size: u64,
         sender: Pid,
-        name: impl FnOnce() -> ShortName<16>,
+        name: impl Fn() -> ShortName<16>,
         pool: Pool,
     ) -> Result<(Id<Allocation<T>>, &mut Allocation<T>), NoSpace> {
         if size > self.size.into() {
             return Err(NoSpace::LargerThanMapping);
         }
         let (size, is_oneway) = (size as u32, matches!(pool, Pool::Oneway { .. }));
-        let tally = self.tallies.of(sender).map_err(|_| NoSpace::NoMemory)?;
+        let tally = self
+            .tallies
+            .of(sender, &name)
+            .map_err(|_| NoSpace::NoMemory)?;
         if let Pool::Oneway { share } = pool {
             self.admit_oneway(size, tally, share)?;
         }

@@ -88,19 +88,26 @@ impl Tallies {
 
     /// The sender's tally, which is made if there is none.
     #[inline]
-    pub(super) fn of(&mut self, sender: Pid) -> Result<Id<Sender>, NoMemory> {
+    pub(super) fn of(
+        &mut self,
+        sender: Pid,
+        name: impl FnOnce() -> ShortName<16>,
+    ) -> Result<Id<Sender>, NoMemory> {
         match self.latest {
             Some((latest, pid)) if pid == sender => Ok(latest),
-            _ => self.turn_to(sender),
+            _ => self.turn_to(sender, name()),
         }
     }
 
-    fn turn_to(&mut self, sender: Pid) -> Result<Id<Sender>, NoMemory> {
+    fn turn_to(&mut self, sender: Pid, name: ShortName<16>) -> Result<Id<Sender>, NoMemory> {
         if let Some((earlier, _)) = self.latest.take() {
             self.forget_if_empty(earlier);
         }
-        let known = self.by_pid.locate(sender);
-        let tally = known.or_else(|vacancy| self.by_pid.fill(vacancy, false))?;
+        let tally = self.by_pid.locate(sender).or_else(|vacancy| {
+            let tally = self.by_pid.fill(vacancy, false)?;
+            self[tally].name = name;
+            Ok::<_, NoMemory>(tally)
+        })?;
         self.latest = Some((tally, sender));
         Ok(tally)
     }

@@ -163,6 +163,39 @@ tests!(
         assert!(!owner.has_nodes());
     }
 
+    fn each_owner_is_woken_for_a_dying_holders_handles_and_hears_in_their_order() {
+        let (holder, first) = pair();
+        let owners = [first, process()];
+        // Runs of each length up to more than one hold of a lock, with holes in and between them.
+        let runs = [1, 1, 40, 2, 17, 33, 1].into_iter().zip([0, 1].into_iter().cycle());
+        let whose = runs.flat_map(|(length, owner)| std::iter::repeat_n(owner, length));
+        let mut held: Vec<_> = (1..)
+            .zip(whose)
+            .map(|(number, owner)| {
+                (owner, node(number), publish(&owners[owner], node(number), 0, &holder))
+            })
+            .collect();
+        for (owner, node, handle) in [60, 44, 43, 9, 2].map(|place| held.remove(place)) {
+            holder.write(&[Release(handle)]);
+            owners[owner].reads(&[LastStrong(node), LastWeak(node)]);
+        }
+
+        owners.iter().for_each(|owner| block(owner));
+        let waits = owners.each_ref().map(|owner| owner.block(&[]));
+        holder.kill();
+        for (number, (owner, wait)) in owners.iter().zip(waits).enumerate() {
+            let own = held.iter().filter(|held| held.0 == number);
+            let expected: Vec<_> =
+                own.flat_map(|&(_, node, _)| [LastStrong(node), LastWeak(node)]).collect();
+            let mut heard = wait.finish().work();
+            while heard.len() < expected.len() {
+                heard.extend(owner.read());
+            }
+            assert_eq!(heard, expected);
+            assert!(!owner.has_nodes());
+        }
+    }
+
     /// Invariant 3: Work belongs to whoever dequeued it, and teardown frees every kind.
     fn a_process_dies_with_every_kind_of_work_unread() {
         let (victim, peer) = holder_and_owner();

@@ -7,8 +7,8 @@ pub(crate) use crate::machine::Task;
 use crate::machine::Tid;
 
 impl Task {
-    pub(crate) fn as_ptr(&self) -> *const Self {
-        self
+    pub(crate) fn as_ptr(&self) -> *mut Self {
+        std::ptr::from_ref(self).cast_mut()
     }
 
     pub(crate) fn pid(&self) -> Tid {
