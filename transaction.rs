@@ -114,7 +114,7 @@ impl Current<'_> {
             Err(_) => {}
         }
         // Only now, so that the caller was woken at the priority that it lent.
-        self.settle_priority(me);
+        self.settle_priority();
         if was_sent {
             Then::GoOn
         } else {

@@ -25,6 +25,12 @@ impl GivingWay {
         self.sender_cpu = cpu as u16;
     }
 
+    /// The next wait is to be a plain sleep.
+    #[inline]
+    pub(crate) fn leave_one_out(&mut self) {
+        self.left |= 1;
+    }
+
     /// For each wait. `cpu` tells where the thread is.
     #[inline]
     pub(crate) fn is_due(&mut self, cpu: impl FnOnce() -> u32) -> bool {

@@ -188,7 +188,7 @@ impl Thread {
         self.loan.status != Status::default()
     }
 
-    /// Whether [`Locked::settle_priority`] has anything to do.
+    /// Whether [`Current::settle_priority`] has anything to do.
     #[inline]
     pub(super) fn is_unsettled(&self) -> bool {
         self.loan.status.is_unsettled
@@ -240,6 +240,8 @@ impl Thread {
         let Some(allowed) = allowed.filter(|&it| it != loan.chosen && it.is_restorable()) else {
             return;
         };
+        // Another loan is likely, and to lend to a runnable thread costs as much as to wake it.
+        self.giving_way.leave_one_out();
         if !loan.status.is_running {
             (loan.status.is_running, loan.began_at) = (true, self.depth);
         }
@@ -292,22 +294,10 @@ fn log_cap(tid: Pid, desired: Priority) {
 }
 
 impl Locked<'_> {
-    /// Has the scheduler follow the latest choice. Returns the thread if it is still there.
-    #[inline(always)]
-    pub(crate) fn settle_priority(&mut self, thread: ThreadId) -> Option<ThreadId> {
-        if self.threads[thread].loan.status.is_unsettled {
-            return self.settle(thread);
-        }
-        Some(thread)
-    }
-
+    /// Has the scheduler follow the latest choice for another thread. Returns it if it is still there.
     #[inline(never)]
-    fn settle(&mut self, thread: ThreadId) -> Option<ThreadId> {
-        let (current, task) = (current!(), self.threads[thread].task.as_ref()?);
-        if key(task) == key(current) {
-            return self.settle_task(thread, current, |_| Some(thread));
-        }
-        let task = task.clone();
+    pub(crate) fn settle_priority_of(&mut self, thread: ThreadId) -> Option<ThreadId> {
+        let task = self.threads[thread].task.clone()?;
         self.settle_task(thread, &task, |process| process.threads.find(key(&task)))
     }
 
@@ -343,10 +333,24 @@ impl Locked<'_> {
 }
 
 impl Current<'_> {
+    /// Has the scheduler follow the latest choice.
+    #[inline]
+    pub(crate) fn settle_priority(&mut self) {
+        if self.thread().is_unsettled() {
+            self.settle();
+        }
+    }
+
+    #[inline(never)]
+    fn settle(&mut self) {
+        let me = self.me;
+        self.settle_task(me, current!(), |_| Some(me));
+    }
+
     /// The thread will not handle this call after all.
     pub(crate) fn end_loan(&mut self, call: IncomingId) {
-        let (me, before) = (self.me, self.calls.incoming()[call].restore);
+        let before = self.calls.incoming()[call].restore;
         self.thread().restore_priority(before);
-        self.settle_priority(me);
+        self.settle_priority();
     }
 }

@@ -113,13 +113,13 @@ impl Current<'_> {
     /// For the work of the process.
     #[cold]
     fn prepare_to_wait(&mut self) {
-        let (me, process) = (self.me, self.process);
+        let process = self.process;
         let thread = self.thread();
         if !thread.looper.is_looper() {
             user_error!("waits for the work of its process, but is not a looper");
         }
         thread.return_to_default(process);
-        self.settle_priority(me);
+        self.settle_priority();
     }
 
     #[inline]

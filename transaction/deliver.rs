@@ -76,7 +76,7 @@ impl Current<'_> {
             self.one_less_outstanding();
         }
         if is_unsettled {
-            self.settle_priority(me);
+            self.settle_priority();
         }
         Then::Stop
     }
@@ -217,7 +217,7 @@ fn revoke(process: &Arc<Process>, id: BufferId, transaction: u32, is_call: bool)
     if let Some(call) = is_call.then(|| current.pop_incoming(me)).flatten() {
         current.one_less_outstanding();
         current.abandon_call(call, Cause::ReceiverBuffer);
-        current.settle_priority(me);
+        current.settle_priority();
     }
     // Another thread may have guessed the buffer's address, and freed it.
     let buffer = current.buffers.get(id);

@@ -143,7 +143,7 @@ impl Locked<'_> {
         let (call, priority) = (buffer.call, buffer.priority);
         buffer.has_lent_priority = true;
         if self.hand_to(thread, id, call, priority) {
-            return self.settle_priority(thread);
+            return self.settle_priority_of(thread);
         }
         Some(thread)
     }
