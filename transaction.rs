@@ -261,7 +261,11 @@ impl Sending<'_> {
             *waiter = chain.find_waiter_in(&node.owner)?;
             self.to.tid = waiter.map_or(0, |waiter| waiter.tid);
         }
-        self.write(&node.owner, Target::Node(node))
+        let label = match node.flags.wants_security_context() {
+            true => self.label()?,
+            false => None,
+        };
+        self.write(&node.owner, Target::Node(node), label.as_ref())
     }
 
     /// Ends the call one way or the other, and returns whether it was with the reply.
@@ -277,7 +281,7 @@ impl Sending<'_> {
             accepts_fds: call.flags & tf::ACCEPT_FDS != 0,
         };
         let outcome =
-            completion.and_then(|()| self.write(&link.process, target)?.send_reply(link.call));
+            completion.and_then(|()| self.write(&link.process, target, None)?.send_reply(link.call));
         self.report(Some(&link.process), outcome.map(|()| Completion::Accepted));
         match outcome {
             Ok(()) => caller.discharge(),

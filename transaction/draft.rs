@@ -67,12 +67,10 @@ impl Sending<'_> {
         &mut self,
         receiver: &'r Arc<Process>,
         target: Target<'_>,
+        label: Option<&SecurityCtx>,
     ) -> Result<Draft<'r>, Cause> {
-        let label = match target {
-            Target::Node(node) if node.flags.wants_security_context() => self.label()?,
-            _ => None,
-        };
-        let label_size = label.as_ref().map_or(0, |label| text_of(label).len() + 1);
+        let label = label.map(text_of);
+        let label_size = label.map_or(0, |label| label.len() + 1);
         self.trace();
 
         let (draft, site) = self.allocate(receiver, target, label_size)?;
@@ -182,7 +180,8 @@ impl Sending<'_> {
             .for_call_to(node.flags)
     }
 
-    fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
+    #[inline(never)]
+    pub(super) fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
         let label = security::label_of(&self.sender.credentials);
         let label = label.map_err(|error| Cause::Label(error.to_errno() as i16))?;
         if label.is_none() {
@@ -201,8 +200,7 @@ fn text_of(label: &SecurityCtx) -> &[u8] {
     bytes.strip_suffix(&[0]).unwrap_or(bytes)
 }
 
-fn write_label(pages: &Access<'_>, at: usize, label: SecurityCtx) {
-    let text = text_of(&label);
+fn write_label(pages: &Access<'_>, at: usize, text: &[u8]) {
     pages.write(at, text);
     pages.write(at + text.len(), &[0]);
 }
