@@ -280,8 +280,10 @@ impl Sending<'_> {
             call: link.call,
             accepts_fds: call.flags & tf::ACCEPT_FDS != 0,
         };
-        let outcome =
-            completion.and_then(|()| self.write(&link.process, target, None)?.send_reply(link.call));
+        let outcome = completion.and_then(|()| {
+            self.write(&link.process, target, None)?
+                .send_reply(link.call)
+        });
         self.report(Some(&link.process), outcome.map(|()| Completion::Accepted));
         match outcome {
             Ok(()) => caller.discharge(),

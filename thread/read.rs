@@ -94,7 +94,7 @@ impl Current<'_> {
     }
 
     /// Takes an entry out of its queue. Returns its message, or else reports it.
-    #[inline]
+    #[inline(never)]
     fn take_entry(&mut self, entry: WorkId, returns: &mut Returns) -> Result<BufferId, Then> {
         let (me, work) = (self.me, self.take_work(entry));
         let Some(message) = work.message() else {

@@ -89,7 +89,7 @@ impl Held<'_> {
         self.wake_any();
     }
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn wake_any(&mut self) {
         match self.threads.take_idle() {
             Some(thread) => self.wake(thread),

@@ -60,10 +60,11 @@ impl Current<'_> {
         ioctl: &Ioctl<'_>,
         will_read: bool,
     ) -> Result {
+        // Only its own commands raise one, and they say to stop.
+        if self.thread().has_error {
+            return Ok(());
+        }
         loop {
-            if self.thread().has_error {
-                return Ok(());
-            }
             let start = commands.consumed;
             let mut bytes = commands.batch.bytes();
             while let Some((&code, arguments)) = bytes.split_first_chunk() {
