@@ -33,7 +33,10 @@ where
         loop {
             match entry.far(side) {
                 [false, false] => entry.set_far(side, [false, true]),
-                [true, other] => break Some(entry.set_far(side, [false, other])),
+                [true, other] => {
+                    entry.set_far(side, [false, other]);
+                    break Some(());
+                }
                 [false, true] => {
                     let child = entry.child(side)?;
                     break self.rotate_after_rise(id, child, side);
@@ -64,7 +67,10 @@ where
             let parent = entry.parent;
             match entry.far(side) {
                 [false, _] if entry.is_leaf() => entry.set_far(side, [false, false]),
-                [false, other] => break Some(entry.set_far(side, [true, other])),
+                [false, other] => {
+                    entry.set_far(side, [true, other]);
+                    break Some(());
+                }
                 [true, true] => entry.set_far(side, [true, false]),
                 [true, false] => {
                     let (has_low, sibling) = (entry.child(side).is_some(), entry.child(!side)?);
@@ -75,7 +81,8 @@ where
                         [false, inner] => {
                             let is_leaf = !has_low && high.child(side).is_none();
                             let low = [inner && !is_leaf, !is_leaf];
-                            break Some(self.rotate(id, sibling, !side, low, [true, is_leaf]));
+                            self.rotate(id, sibling, !side, low, [true, is_leaf]);
+                            break Some(());
                         }
                     }
                 }
