@@ -241,16 +241,13 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
 
     /// The values of all slots in order, with whatever has been left in the free ones.
     pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let shelved = self
-            .annex
-            .iter_mut()
-            .flat_map(|annex| annex.shelves.slots_mut());
+        let shelves = self.annex.as_mut().map(|annex| &mut annex.shelves);
         let first = if self.array.is_empty() {
             &mut self.inline[..]
         } else {
             &mut self.array[..]
         };
-        first.iter_mut().chain(shelved).map(|slot| &mut slot.value)
+        Shelves::slots_after(first, shelves).map(|slot| &mut slot.value)
     }
 
     pub(crate) fn verify(&self) -> Verdict {

@@ -4,7 +4,7 @@
 //!
 //! Shelves stand in racks of 64, so that a search passes over a rack in one step.
 
-use core::mem;
+use core::{iter, mem, slice};
 
 use super::{low_bits, WORD};
 use crate::sys::heap::{Array, NoMemory, Vec};
@@ -110,13 +110,23 @@ impl<T: Default> Shelves<T> {
             .filter(|_| shelf.free & (1 << slot) == 0)
     }
 
-    /// Used or not.
-    pub(super) fn slots_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let shelves = self
-            .racks
-            .iter_mut()
-            .flat_map(|rack| rack.shelves.iter_mut());
-        shelves.flat_map(|shelf| shelf.slots.iter_mut())
+    /// `first`, and then the slots of the shelves, used or not. Nested `flat_map`s would make
+    /// symbols that are too long for the kernel.
+    pub(super) fn slots_after<'a>(
+        first: &'a mut [T],
+        this: Option<&'a mut Self>,
+    ) -> impl Iterator<Item = &'a mut T> {
+        let mut racks = this.map(|this| this.racks.iter_mut()).unwrap_or_default();
+        let (mut shelves, mut slots) = (slice::IterMut::<Shelf<T>>::default(), first.iter_mut());
+        iter::from_fn(move || loop {
+            if let Some(slot) = slots.next() {
+                return Some(slot);
+            }
+            match shelves.next() {
+                Some(shelf) => slots = shelf.slots.iter_mut(),
+                None => shelves = racks.next()?.shelves.iter_mut(),
+            }
+        })
     }
 
     pub(super) fn first_used_from(&self, from: usize) -> Option<usize> {
