@@ -169,9 +169,9 @@ tests!(
             let fields = format!("from_pid={from} from_tid={tid} to_pid={to} holder1_pid={from}");
             local.record("failures").has(&fields);
             // The other files keep the pids of processes, and not those of their other threads.
-            assert!(local
-                .read("failed_transaction_log")
-                .contains(&format!(" {from}:0 to {to}:0 ")));
+            // The kernel frees the last thread's id only after it has told the parent.
+            let parties = format!(" {from}:0 to {to}:0 ");
+            wait_until(|| local.read("failed_transaction_log").contains(&parties));
         });
     }
 
