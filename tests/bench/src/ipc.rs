@@ -116,6 +116,10 @@ impl Ipc {
     }
 
     fn keep_books(&mut self, code: u32) {
+        // Any read may bring it. The pool has its size from the start.
+        if code == BR_SPAWN_LOOPER {
+            return;
+        }
         assert!(matches!(code, BR_INCREFS | BR_ACQUIRE | BR_RELEASE | BR_DECREFS), "got {code:#x}");
         let node = self.take();
         match code {
@@ -201,8 +205,6 @@ impl Ipc {
             }
             BR_DEAD_BINDER => return Event::Death(self.take()),
             BR_CLEAR_DEATH_NOTIFICATION_DONE => return Event::DeathCleared(self.take()),
-            // The pool has its size from the start.
-            BR_SPAWN_LOOPER => {}
             _ => self.keep_books(code),
         }
         Event::Bookkeeping
