@@ -94,7 +94,7 @@ impl Locked<'_> {
     #[inline]
     pub(crate) fn make_room_for_node(&mut self, purpose: Purpose<'_>) -> Result<(), NoMemory> {
         while self.make_room(purpose, |state| state.nodes.table.room(), 1)?
-            || self.make_room(purpose, |state| state.works.room(), 4)?
+            || self.make_room(purpose, |state| state.works.room(), 3)?
         {}
         Ok(())
     }
@@ -183,7 +183,7 @@ impl Held<'_> {
             id: self.new_id(Counted::Node),
             flags: object.flags(),
             work: self.works.create(Work::Node(node))?,
-            oneway: Line::new(self.works.create(Work::Nothing)?),
+            oneway: Line::default(),
             counts: Counts::new(is_reply),
         };
         self.nodes.for_others = self.nodes.for_others.wrapping_add(is_reply.into());
@@ -258,7 +258,9 @@ impl State {
     fn remove_node(&mut self, id: NodeId) {
         let node = &self.nodes[id];
         self.works.destroy_loose(node.work);
-        self.works.destroy_loose(node.oneway.entry());
+        if let Some(entry) = node.oneway.entry() {
+            self.works.destroy_loose(entry);
+        }
         self.nodes.for_others = self
             .nodes
             .for_others

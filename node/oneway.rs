@@ -8,6 +8,7 @@ use super::{Holder, NodeId};
 use crate::{
     defs::Strength,
     process::{Held, State},
+    sys::heap::NoMemory,
     table::{ensure, Verdict},
     thread::work::{Work, WorkId, FOR_ANY_THREAD},
     transaction::buffer::{Buffer, BufferId},
@@ -22,23 +23,16 @@ pub(crate) struct Line {
     /// The one call that is let through. Freeing its buffer lets the next one through.
     first: Option<BufferId>,
     last: BufferId,
-    /// For `first`, while that is in a queue.
-    entry: WorkId,
+    /// For `first`, while that is in a queue. It comes with the node's first oneway call, and stays.
+    entry: Option<WorkId>,
 }
 
 impl Line {
-    pub(super) fn new(entry: WorkId) -> Self {
-        Self {
-            entry,
-            ..Self::default()
-        }
-    }
-
     pub(crate) fn first(&self) -> Option<BufferId> {
         self.first
     }
 
-    pub(crate) fn entry(&self) -> WorkId {
+    pub(crate) fn entry(&self) -> Option<WorkId> {
         self.entry
     }
 
@@ -49,10 +43,14 @@ impl Line {
 }
 
 impl State {
-    /// Returns whether the call is the first in line, and so is to be dispatched.
+    /// Returns whether the call is the first in line, and so is to be dispatched. Needs room for an
+    /// entry.
     #[inline]
-    pub(crate) fn join_line(&mut self, node: NodeId, call: BufferId) -> bool {
+    pub(crate) fn join_line(&mut self, node: NodeId, call: BufferId) -> Result<bool, NoMemory> {
         let line = &mut self.nodes.table[node].oneway;
+        if line.entry.is_none() {
+            line.entry = Some(self.works.create(Work::Nothing)?);
+        }
         let is_first = line.first.is_none();
         if is_first {
             line.first = Some(call);
@@ -60,7 +58,7 @@ impl State {
             self.buffers.link(line.last, Some(call));
         }
         line.last = call;
-        is_first
+        Ok(is_first)
     }
 
     /// `TF_UPDATE_TXN`: takes the first waiting call that says the same as `new` out of the line.
@@ -90,6 +88,10 @@ impl State {
             "a line has its node's calls",
         )?;
         ensure(
+            line.first.is_none() || line.entry.is_some(),
+            "a line with calls has an entry",
+        )?;
+        ensure(
             calls().last().is_none_or(|last| last == line.last),
             "a line knows its last call",
         )
@@ -114,7 +116,7 @@ impl Held<'_> {
         );
         if node.oneway.first == Some(call) {
             node.oneway.first = next;
-            if let (Some(next), entry) = (next, node.oneway.entry) {
+            if let (Some(next), Some(entry)) = (next, node.oneway.entry) {
                 self.works[entry] = Work::Oneway(next);
                 self.works.push_back(FOR_ANY_THREAD, entry);
                 if !reads_next(self) {

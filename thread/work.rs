@@ -57,7 +57,7 @@ impl State {
         let Some(node) = buffer.node.filter(|_| buffer.header.kind == Kind::Oneway) else {
             return self.works.create(Work::Message(id)).ok();
         };
-        let entry = self.nodes[node].oneway.entry();
+        let entry = self.nodes[node].oneway.entry()?;
         self.works[entry] = Work::Oneway(id);
         Some(entry)
     }

@@ -10,7 +10,7 @@ use super::{draft::Draft, Sending};
 use crate::{
     defs::tf,
     node::NodeId,
-    process::{Held, Locked, State},
+    process::{Held, Locked, Purpose, State},
     record::failure::Cause,
     sys::trace,
     thread::{
@@ -59,12 +59,14 @@ impl Draft<'_> {
     #[inline]
     pub(super) fn send_oneway(self, sending: &Sending<'_>) -> Result<Completion, Cause> {
         let (mut receiver, id, is_spam) = (self.receiver.lock(), self.buffer, sending.is_spam);
+        while receiver.make_room(Purpose::Call, |state| state.works.room(), 1)? {}
         self.check_accepted(&receiver)?;
         let node = self.node.ok_or(Cause::BadTarget)?;
+        let is_first = receiver.join_line(node, id)?;
         self.hand_in(&mut receiver);
         let is_frozen = receiver.freezer.note_call(true);
 
-        if receiver.join_line(node, id) {
+        if is_first {
             if let Some(thread) = receiver.dispatch(id, None) {
                 receiver.wake(thread);
             }
