@@ -48,16 +48,11 @@ struct Sending<'a> {
 }
 
 impl Current<'_> {
-    /// `BC_TRANSACTION`.
+    /// `BC_TRANSACTION`, for which the thread will wait.
     #[inline(never)]
     pub(crate) fn call(&mut self, request: &Request, ioctl: &Ioctl<'_>) -> Then {
-        let kind = if request.is_oneway() {
-            Kind::Oneway
-        } else {
-            Kind::Call
-        };
         let me = self.me;
-        let mut sending = self.begin(me, request, kind, ioctl);
+        let mut sending = self.begin(me, request, Kind::Call, ioctl);
         let node = match self.find_target(request.handle) {
             Ok(node) => node,
             Err(cause) => return self.refuse_unsent(&mut sending, None, cause),
@@ -70,21 +65,42 @@ impl Current<'_> {
 
         let outcome = self.unlocked(|| {
             let outcome = sending.call(&node, frame, chain);
+            sending.report(Some(&node.owner), outcome.map(|()| Completion::Accepted));
+            drop(node.owner);
+            outcome
+        });
+
+        // The completion waits for the answer, which saves a wake-up.
+        let Err(cause) = outcome else {
+            return Then::GoOn;
+        };
+        self.withdraw(me, frame);
+        self.refuse_reserved(&sending, cause)
+    }
+
+    /// `BC_TRANSACTION` with `TF_ONE_WAY`.
+    #[inline(never)]
+    pub(crate) fn oneway(&mut self, request: &Request, ioctl: &Ioctl<'_>) -> Then {
+        let me = self.me;
+        let mut sending = self.begin(me, request, Kind::Oneway, ioctl);
+        let node = match self.find_target(request.handle) {
+            Ok(node) => node,
+            Err(cause) => return self.refuse_unsent(&mut sending, None, cause),
+        };
+        if let Err(cause) = self.reserve_completion() {
+            return self.refuse_unsent(&mut sending, Some(node), cause);
+        }
+
+        let outcome = self.unlocked(|| {
+            let outcome = sending.oneway(&node);
             sending.report(Some(&node.owner), outcome);
             drop(node.owner);
             outcome
         });
 
         match outcome {
-            // The completion of a synchronous call waits for the answer, which saves a wake-up.
-            Ok(_) if frame.is_some() => {}
             Ok(completion) => self.complete(me, completion),
-            Err(cause) => {
-                self.withdraw_completion(me);
-                frame.into_iter().for_each(|frame| self.withdraw(me, frame));
-                self.refuse_send(me, cause.extended_error(sending.header.id));
-                return Then::Stop;
-            }
+            Err(cause) => return self.refuse_reserved(&sending, cause),
         }
         Then::GoOn
     }
@@ -122,25 +138,30 @@ impl Current<'_> {
         }
     }
 
-    /// Sets aside all that a call needs here, and returns its record unless it is oneway. Sets
-    /// `chain` to the call that the thread is handling.
+    /// Sets aside all that a call needs here, and returns its record. Sets `chain` to the call that
+    /// the thread is handling.
     #[inline]
     fn reserve_call(
         &mut self,
         header: &Header,
         node: &NodeAddress,
         chain: &mut Option<CallLink>,
-    ) -> Result<Option<OutgoingId>, Cause> {
-        if header.kind == Kind::Oneway {
-            return self.reserve_completion().map(|()| None);
-        }
+    ) -> Result<OutgoingId, Cause> {
         while self.make_room_to_call()? {}
         let (me, held) = (self.me, &mut ***self);
         let (frame, handled) = held.push_outgoing(me, header, node.owner.pid)?;
         if let Some(call) = handled {
             *chain = held.calls.incoming()[call].caller.link().cloned();
         }
-        Ok(Some(frame))
+        Ok(frame)
+    }
+
+    /// The send has failed, and only its completion is still set aside.
+    #[cold]
+    fn refuse_reserved(&mut self, sending: &Sending<'_>, cause: Cause) -> Then {
+        self.withdraw_completion(sending.thread);
+        self.refuse_send(sending.thread, cause.extended_error(sending.header.id));
+        Then::Stop
     }
 
     /// Nothing has been set aside. A fault of the target goes before `cause`.
@@ -202,7 +223,7 @@ impl<'a> Held<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn find_target(&self, handle: u32) -> Result<NodeAddress, Cause> {
         match handle {
             MANAGER => self.process.context.manager().ok_or(Cause::NoManager),
@@ -234,18 +255,21 @@ impl Sending<'_> {
     fn call(
         &mut self,
         node: &NodeAddress,
-        frame: Option<OutgoingId>,
+        frame: OutgoingId,
         chain: Option<CallLink>,
-    ) -> Result<Completion, Cause> {
+    ) -> Result<(), Cause> {
         let mut waiter = None;
         let draft = self.write_call(node, chain, &mut waiter);
-        let Some(frame) = frame else {
-            return draft?.send_oneway(self);
-        };
         self.sender.unawaited.one_less_unsent();
-        draft?
-            .send_call(self, frame, waiter)
-            .map(|()| Completion::Accepted)
+        draft?.send_call(self, frame, waiter)
+    }
+
+    #[inline]
+    fn oneway(&mut self, node: &NodeAddress) -> Result<Completion, Cause> {
+        self.aim_at(node)?;
+        let label = self.label_for(node)?;
+        self.write(&node.owner, Target::Oneway(node), label.as_ref())?
+            .send_oneway(self)
     }
 
     /// Sets `waiter` to the thread of the receiver that waits in `chain`, if there is one.
@@ -261,11 +285,8 @@ impl Sending<'_> {
             *waiter = chain.find_waiter_in(&node.owner)?;
             self.to.tid = waiter.map_or(0, |waiter| waiter.tid);
         }
-        let label = match node.flags.wants_security_context() {
-            true => self.label()?,
-            false => None,
-        };
-        self.write(&node.owner, Target::Node(node), label.as_ref())
+        let label = self.label_for(node)?;
+        self.write(&node.owner, Target::Call(node), label.as_ref())
     }
 
     /// Ends the call one way or the other, and returns whether it was with the reply.

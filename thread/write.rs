@@ -120,6 +120,9 @@ impl Current<'_> {
     fn run(&mut self, command: Command, ioctl: &Ioctl<'_>, reads_next: bool) -> Result<Then> {
         let me = self.me;
         match command {
+            Command::Call(request) if request.is_oneway() => {
+                return Ok(self.oneway(&request, ioctl))
+            }
             Command::Call(request) => return Ok(self.call(&request, ioctl)),
             Command::Reply(request) => return Ok(self.reply(&request, ioctl)),
             Command::FreeBuffer { address } => self.free_buffer_at(address, ioctl, reads_next),

@@ -9,7 +9,6 @@ use crate::{
     allocator::Pool,
     defs::{
         payload::{Flaw, Layout},
-        priority::Priority,
         Kind, Strength,
     },
     node::{NodeAddress, NodeId},
@@ -29,7 +28,8 @@ use crate::{
 /// What in the receiver a message is for.
 #[derive(Clone, Copy)]
 pub(super) enum Target<'a> {
-    Node(&'a NodeAddress),
+    Call(&'a NodeAddress),
+    Oneway(&'a NodeAddress),
     Caller { call: CallId, accepts_fds: bool },
 }
 
@@ -54,7 +54,7 @@ pub(super) struct Site {
 impl Target<'_> {
     pub(super) fn accepts_fds(self) -> bool {
         match self {
-            Self::Node(node) => node.flags.accepts_fds(),
+            Self::Call(node) | Self::Oneway(node) => node.flags.accepts_fds(),
             Self::Caller { accepts_fds, .. } => accepts_fds,
         }
     }
@@ -121,11 +121,11 @@ impl Sending<'_> {
             return Err(Cause::NoMapping);
         }
         let size = Layout::size_of(request, label_size).ok_or(Flaw::SizeOverflow)?;
-        let pool = match header.kind {
-            Kind::Oneway => Pool::Oneway {
+        let pool = match target {
+            Target::Oneway(_) => Pool::Oneway {
                 share: params::oneway_share(),
             },
-            Kind::Call | Kind::Reply => Pool::Whole,
+            Target::Call(_) | Target::Caller { .. } => Pool::Whole,
         };
 
         let state = locked.state();
@@ -137,7 +137,14 @@ impl Sending<'_> {
         let (layout, span) = (Layout::new(request, label_size), buffer.span());
         buffer.reset(header, layout, node, sender_euid);
         match target {
-            Target::Node(node) => buffer.priority = self.priority_for(receiver, node),
+            Target::Call(node) => {
+                let inherited = header.priority.inheritable();
+                let priority = inherited.unwrap_or(receiver.default_priority);
+                buffer.priority = priority.for_call_to(node.flags);
+            }
+            Target::Oneway(node) => {
+                buffer.priority = receiver.default_priority.for_call_to(node.flags);
+            }
             Target::Caller { .. } => buffer.answers = self.answers,
         }
         buffer.trace(trace::binder_transaction_alloc_buf);
@@ -146,7 +153,9 @@ impl Sending<'_> {
         }
         state.clock.witness(header.sent_at);
         let address = state.buffers.address_of(span.start);
-        self.is_spam = header.kind == Kind::Oneway && state.buffers.table.catches_spam(id);
+        if let Target::Oneway(_) = target {
+            self.is_spam = state.buffers.table.catches_spam(id);
+        }
         Ok((
             Draft {
                 receiver,
@@ -168,20 +177,17 @@ impl Sending<'_> {
         }
     }
 
+    /// The sender's security context, if the node asks for it.
     #[inline]
-    fn priority_for(&self, receiver: &Process, node: &NodeAddress) -> Priority {
-        let inherited = self
-            .header
-            .priority
-            .inheritable()
-            .filter(|_| self.header.kind == Kind::Call);
-        inherited
-            .unwrap_or(receiver.default_priority)
-            .for_call_to(node.flags)
+    pub(super) fn label_for(&self, node: &NodeAddress) -> Result<Option<SecurityCtx>, Cause> {
+        match node.flags.wants_security_context() {
+            true => self.label(),
+            false => Ok(None),
+        }
     }
 
     #[inline(never)]
-    pub(super) fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
+    fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
         let label = security::label_of(&self.sender.credentials);
         let label = label.map_err(|error| Cause::Label(error.to_errno() as i16))?;
         if label.is_none() {
@@ -228,9 +234,9 @@ impl Held<'_> {
     fn check_target(&self, target: Target<'_>) -> Result<Option<NodeId>, Cause> {
         let is_dead = self.process.is_dead();
         let node = match target {
-            Target::Node(_) if is_dead => return Err(Cause::Dead),
+            Target::Call(_) | Target::Oneway(_) if is_dead => return Err(Cause::Dead),
             // Another thread of the sender may have released the handle.
-            Target::Node(node) => Some(
+            Target::Call(node) | Target::Oneway(node) => Some(
                 self.nodes
                     .at(node, Strength::Strong)
                     .ok_or(Cause::BadTarget)?,
