@@ -11,7 +11,7 @@ use crate::{
     sys::heap::NoMemory,
     table::{ensure, Id, Tree, Verdict},
     thread::{
-        work::{Work, WorkId, FOR_ANY_THREAD},
+        work::{Work, WorkId, Works, FOR_ANY_THREAD},
         ThreadId,
     },
 };
@@ -58,6 +58,16 @@ impl Node {
     fn is_for_others(&self) -> bool {
         self.counts.handles != 0 || self.counts.was_asked_for
     }
+
+    /// Gives up all but its slot. Nothing holds it, so no oneway call is queued. Nor is its work.
+    #[inline(always)]
+    fn end(&self, works: &mut Works, for_others: &mut u32) {
+        *for_others = for_others.wrapping_sub(self.counts.was_asked_for.into());
+        works.destroy_loose(self.work);
+        if let Some(entry) = self.oneway.entry() {
+            works.destroy_loose(entry);
+        }
+    }
 }
 
 /// Other modules may read the table.
@@ -82,6 +92,30 @@ impl Nodes {
     #[inline]
     pub(crate) fn hold_for_buffer(&mut self, node: NodeId, strength: Strength) {
         self.table[node].counts.take(Holder::Buffer(strength));
+    }
+
+    /// The owner has taken the node's work out of its queue. `order` gets each of the orders for
+    /// it, with the node's pointer and cookie.
+    #[inline(always)]
+    pub(crate) fn tell_owner(
+        &mut self,
+        id: NodeId,
+        works: &mut Works,
+        mut order: impl FnMut(u32, u64, u64),
+    ) {
+        self.table.vacate_if(id, |ptr, node| {
+            let cookie = node.cookie;
+            let is_held = node.counts.tell(|code| {
+                if let br::INCREFS | br::ACQUIRE = code {
+                    self.unacknowledged = self.unacknowledged.wrapping_add(1);
+                }
+                order(code, ptr, cookie);
+            });
+            if !is_held {
+                node.end(works, &mut self.for_others);
+            }
+            !is_held
+        });
     }
 
     pub(crate) fn owes_many_acknowledgements(&self) -> bool {
@@ -190,24 +224,6 @@ impl Held<'_> {
         Ok(node)
     }
 
-    /// The orders for the owner, which has taken the node's work out of its queue, and the node's
-    /// pointer and cookie.
-    #[inline]
-    pub(crate) fn take_news(&mut self, id: NodeId) -> ([Option<u32>; 2], u64, u64) {
-        let nodes = &mut self.nodes;
-        let (ptr, node) = nodes.table.key_and_mut(id);
-        let (news, cookie) = (node.counts.news(), node.cookie);
-        if node.counts.is_held() {
-            let orders = news
-                .iter()
-                .filter(|order| matches!(order, Some(br::INCREFS | br::ACQUIRE)));
-            nodes.unacknowledged = nodes.unacknowledged.wrapping_add(orders.count() as u32);
-        } else {
-            self.remove_node(id);
-        }
-        (news, ptr, cookie)
-    }
-
     #[inline]
     pub(crate) fn release_from_buffer(&mut self, id: NodeId, strength: Strength) {
         let node = &mut self.nodes.table[id];
@@ -234,7 +250,14 @@ impl Held<'_> {
     /// `work` is the node's.
     #[inline]
     fn follow_up(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) {
-        if aftermath != Aftermath::Nothing && self.follow_up_quietly(node, work, aftermath) {
+        if aftermath != Aftermath::Nothing {
+            self.follow_up_and_wake(node, work, aftermath);
+        }
+    }
+
+    #[inline(never)]
+    fn follow_up_and_wake(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) {
+        if self.follow_up_quietly(node, work, aftermath) {
             self.wake_any();
         }
     }
@@ -242,29 +265,22 @@ impl Held<'_> {
 
 impl State {
     /// Returns whether it has queued news for the process.
+    #[inline(always)]
     fn follow_up_quietly(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) -> bool {
         match aftermath {
             Aftermath::Nothing => false,
             Aftermath::TellOwner => self.works.push_back_if_loose(FOR_ANY_THREAD, work),
             Aftermath::Delete => {
-                self.works.dequeue(work);
-                self.remove_node(node);
+                self.delete_node(node, work);
                 false
             }
         }
     }
 
-    /// Its work is in no queue. Nor is a oneway call, since that would hold it.
-    fn remove_node(&mut self, id: NodeId) {
-        let node = &self.nodes[id];
-        self.works.destroy_loose(node.work);
-        if let Some(entry) = node.oneway.entry() {
-            self.works.destroy_loose(entry);
-        }
-        self.nodes.for_others = self
-            .nodes
-            .for_others
-            .wrapping_sub(node.is_for_others().into());
+    #[inline(never)]
+    fn delete_node(&mut self, id: NodeId, work: WorkId) {
+        self.works.dequeue(work);
+        self.nodes.table[id].end(&mut self.works, &mut self.nodes.for_others);
         self.nodes.table.vacate(id);
     }
 
@@ -273,10 +289,11 @@ impl State {
         let node = &mut self.nodes.table[id];
         node.counts.orphan();
         node.oneway.close();
-        self.works.dequeue(node.work);
-        let counts = node.counts;
-        if !counts.is_held() {
-            self.remove_node(id);
+        let Node { counts, work, .. } = *node;
+        if counts.is_held() {
+            self.works.dequeue(work);
+        } else {
+            self.delete_node(id, work);
         }
         counts.handles != 0
     }

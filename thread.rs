@@ -49,11 +49,16 @@ pub(crate) use write::Commands;
 
 pub(crate) type ThreadId = Id<Thread>;
 
+/// As many as libbinder's pool has threads.
+const HINTS: usize = 16;
+
 /// The threads of a process.
 #[derive(Default)]
 pub(crate) struct Threads {
     /// By [`key`].
     table: Tree<usize, Thread, 1>,
+    /// By the low bits of a tid, the slot in which such a thread was found last.
+    hints: [u16; HINTS],
     idlers: idle::Idlers,
     pool: Pool,
     patience: Patience,
@@ -122,6 +127,13 @@ impl Threads {
 }
 
 impl Thread {
+    #[inline]
+    fn keep_task(&mut self, task: &Task) {
+        if self.task.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
+            self.task = Some(task.into());
+        }
+    }
+
     /// The thread is leaving the driver. A looper is about to come back.
     #[inline]
     fn let_task_go(&mut self) {
@@ -164,6 +176,11 @@ fn key(task: &Task) -> usize {
     Identity::key_of(task)
 }
 
+#[inline]
+fn hint_for<'a>(task: &Task, hints: &'a mut [u16; HINTS]) -> &'a mut u16 {
+    &mut hints[task.pid() as usize % HINTS]
+}
+
 /// The calling thread, with its process locked.
 ///
 /// The thread stays while the lock is dropped: only it can exit, and its file cannot be released.
@@ -175,19 +192,16 @@ pub(crate) struct Current<'a> {
 impl<'a> Current<'a> {
     #[inline(always)]
     pub(crate) fn enter(process: &'a Arc<Process>) -> Result<Self> {
-        let task: &Task = current!();
-        loop {
-            let mut locked = process.lock();
-            if let Some(me) = locked.threads.find(key(task)) {
-                let kept = &mut locked.threads.table[me].task;
-                if kept.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
-                    *kept = Some(task.into());
-                }
-                return Ok(Self { locked, me });
+        let (task, mut locked): (&Task, _) = (current!(), process.lock());
+        let Threads { table, hints, .. } = &mut locked.threads;
+        let me = match table.find_at(key(task), *hint_for(task, hints)) {
+            Some((me, thread)) => {
+                thread.keep_task(task);
+                me
             }
-            drop(locked);
-            process.lock().add_thread(task)?;
-        }
+            None => locked.find_or_add_thread(task)?,
+        };
+        Ok(Self { locked, me })
     }
 
     /// Ends an ioctl, which is the return that a flush asked for.

@@ -83,7 +83,7 @@ impl Priority {
     }
 
     /// The priority for a call to `node` that starts from this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
         // What follows comes to the same, but nearly every call is like this.
         if self.policy() == NORMAL

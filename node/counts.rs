@@ -22,16 +22,16 @@ pub(crate) struct Counts {
     pub(crate) was_asked_for: bool,
 }
 
-/// Where the owner stands with one of its two references.
+/// Where the owner stands with one of its two references. The odd ones hold the node.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Owner {
     #[default]
-    Untold,
+    Untold = 0,
     /// It counts as a reference until it is acknowledged, so the order to drop it cannot overtake.
-    Told,
-    Holding,
+    Told = 1,
+    Holding = 2,
     /// The context manager's node needs no references.
-    Forever,
+    Forever = 3,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,8 +42,8 @@ pub(crate) enum Holder {
     Buffer(Strength),
 }
 
-/// What is to be done after a reference has gone. After several, it is the greatest.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// What is to be done after a reference has gone.
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Aftermath {
     Nothing,
     TellOwner,
@@ -53,18 +53,13 @@ pub(crate) enum Aftermath {
 
 impl Owner {
     fn is_reference(self) -> bool {
-        matches!(self, Self::Told | Self::Forever)
+        self as u8 & 1 != 0
     }
 
-    /// Returns the order to give, if the owner's reference is not as `wanted`.
-    fn align(&mut self, wanted: bool, take: u32, drop: u32) -> Option<u32> {
-        let (next, order) = match (*self, wanted) {
-            (Self::Untold, true) => (Self::Told, take),
-            (Self::Holding, false) => (Self::Untold, drop),
-            _ => return None,
-        };
-        *self = next;
-        Some(order)
+    /// Returns whether it stood at `from`.
+    #[inline]
+    fn shift(&mut self, from: Self, to: Self) -> bool {
+        (*self == from).then(|| *self = to).is_some()
     }
 }
 
@@ -95,13 +90,30 @@ impl Counts {
 
     #[inline]
     pub(crate) fn release(&mut self, holder: Holder) -> Aftermath {
-        let count = self.count(holder);
-        *count = count.saturating_sub(1);
+        self.uncount(holder);
         self.aftermath(match holder {
             Holder::Handle => Strength::Weak,
             Holder::StrongHandle => Strength::Strong,
             Holder::Buffer(strength) => strength,
         })
+    }
+
+    /// After [`Self::uncount`] of a [`Holder::Handle`], releases the rest of it.
+    #[inline]
+    pub(crate) fn end_handle(&mut self, was_strong: bool) -> Aftermath {
+        if was_strong {
+            self.uncount(Holder::StrongHandle);
+            if !self.is_strong() {
+                return self.aftermath(Strength::Strong);
+            }
+        }
+        self.aftermath(Strength::Weak)
+    }
+
+    #[inline]
+    pub(crate) fn uncount(&mut self, holder: Holder) {
+        let count = self.count(holder);
+        *count = count.wrapping_sub(1);
     }
 
     /// Returns nothing if the owner was not told to take this reference.
@@ -110,8 +122,8 @@ impl Counts {
             Strength::Weak => &mut self.weak,
             Strength::Strong => &mut self.strong,
         };
-        (*owner == Owner::Told).then(|| *owner = Owner::Holding)?;
-        Some(self.aftermath(strength))
+        let was_told = owner.shift(Owner::Told, Owner::Holding);
+        was_told.then(|| self.aftermath(strength))
     }
 
     #[inline]
@@ -131,16 +143,29 @@ impl Counts {
         }
     }
 
-    /// The orders that bring the owner up to date, which then counts as told.
-    pub(crate) fn news(&mut self) -> [Option<u32>; 2] {
-        let (is_strong, is_held) = (self.is_strong(), self.is_held());
-        let weak = self.weak.align(is_held, br::INCREFS, br::DECREFS);
-        let strong = self.strong.align(is_strong, br::ACQUIRE, br::RELEASE);
-        if is_held {
-            [weak, strong]
-        } else {
-            [strong, weak]
+    /// Gives the orders that bring the owner up to date, which then counts as told. Returns
+    /// [`Self::is_held`], which that does not change.
+    #[inline(always)]
+    pub(crate) fn tell(&mut self, mut order: impl FnMut(u32)) -> bool {
+        if !self.is_held() {
+            if self.strong.shift(Owner::Holding, Owner::Untold) {
+                order(br::RELEASE);
+            }
+            if self.weak.shift(Owner::Holding, Owner::Untold) {
+                order(br::DECREFS);
+            }
+            return false;
         }
+        let is_strong = self.is_strong();
+        if self.weak.shift(Owner::Untold, Owner::Told) {
+            order(br::INCREFS);
+        }
+        if is_strong && self.strong.shift(Owner::Untold, Owner::Told) {
+            order(br::ACQUIRE);
+        } else if !is_strong && self.strong.shift(Owner::Holding, Owner::Untold) {
+            order(br::RELEASE);
+        }
+        true
     }
 
     pub(crate) fn make_manager(&mut self) {
@@ -165,8 +190,10 @@ impl Counts {
         self.handles != 0 || self.local_weak != 0 || self.weak.is_reference()
     }
 
+    #[inline]
     pub(crate) fn is_held(&self) -> bool {
-        self.has_weak_holder() || self.is_strong()
+        self.handles | self.strong_handles | self.local_weak | self.local_strong != 0
+            || self.weak.is_reference() | self.strong.is_reference()
     }
 
     /// Whether the owner's object is sure to exist, so that it may be called or passed on.

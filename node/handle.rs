@@ -99,7 +99,7 @@ impl Handles {
 
     #[inline(always)]
     pub(crate) fn node_behind(&self, number: u32, strength: Strength) -> Option<NodeAddress> {
-        let handle = self.get(Id::at(number))?;
+        let handle = self.peek(number)?;
         handle
             .address()
             .filter(|_| strength == Strength::Weak || handle.strong != 0)
@@ -247,6 +247,7 @@ impl Locked<'_> {
     }
 
     /// The process has died, and so gets no more.
+    #[inline(never)]
     pub(crate) fn remove_all_handles(&mut self) {
         let mut table = mem::take(&mut self.handles.table);
         self.uncount_handles(table.len());
@@ -260,7 +261,7 @@ impl Locked<'_> {
             }
         }
         self.unlocked(|| {
-            give_back_all(table.all_mut().map(|handle| &mut handle.node));
+            give_back_all(table.all_mut().filter_map(|handle| handle.node.as_mut()));
             drop((table, eldest));
         });
     }

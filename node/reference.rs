@@ -4,10 +4,7 @@
 
 use core::mem;
 
-use super::{
-    counts::{Aftermath, Holder},
-    Node, NodeId,
-};
+use super::{counts::Holder, Node, NodeId};
 use crate::{
     defs::{NodeFlags, Strength},
     process::{Held, Locked, Process},
@@ -124,30 +121,24 @@ pub(crate) fn give_back(references: &mut [Option<NodeRef>]) {
     }
 }
 
-/// Drops any number of references. An owner is woken only after the last of those in a row that are
-/// its own, or it would keep preempting this for a few at a time.
-pub(super) fn give_back_all<'a>(mut slots: impl Iterator<Item = &'a mut Option<NodeRef>>) {
-    let mut first = slots.find_map(Option::take);
-    while let Some(NodeRef { address, bits }) = &mut first {
-        let (mut owner, mut another_owners) = (address.owner.lock(), None);
-        let mut has_news = owner.release_reference(address.node, mem::take(bits));
-        for slot in &mut slots {
-            owner.pace();
-            match slot.take() {
-                // `first` outlives the lock, so this is not the last reference to the owner.
-                Some(mut next) if next.address.is_in(&address.owner) => {
-                    has_news |=
-                        owner.release_reference(next.address.node, mem::take(&mut next.bits));
-                }
-                Some(next) => {
-                    another_owners = Some(next);
-                    break;
-                }
-                None => {}
+/// Leaves any number of references uncounted. An owner is woken only after the last of those in a row
+/// that are its own, or it would keep preempting this for a few at a time.
+pub(super) fn give_back_all<'a>(mut references: impl Iterator<Item = &'a mut NodeRef>) {
+    let mut next = references.next();
+    while let Some(first) = next {
+        let process = first.address.owner.clone();
+        let (mut owner, mut has_news, mut reference) = (process.lock(), false, first);
+        next = loop {
+            if owner.release_reference(reference.address.node, mem::take(&mut reference.bits)) {
+                has_news = true;
             }
-        }
+            owner.pace();
+            match references.next() {
+                Some(next) if next.address.is_in(&process) => reference = next,
+                other => break other,
+            }
+        };
         owner.end_releasing(has_news);
-        first = another_owners;
         wait::cond_resched();
     }
 }
@@ -196,19 +187,22 @@ impl Held<'_> {
     }
 
     /// Returns whether it has queued news, for which the caller wakes a reader.
+    #[inline(always)]
     fn release_reference(&mut self, id: NodeId, bits: u64) -> bool {
         let nodes = &mut self.nodes;
-        let (node, mut aftermath) = (&mut nodes.table[id], Aftermath::Nothing);
-        if bits & STRONG != 0 {
-            aftermath = node.counts.release(Holder::StrongHandle);
-        }
-        if bits & HANDLE != 0 {
-            aftermath = aftermath.max(node.counts.release(Holder::Handle));
-            nodes.for_others = nodes
-                .for_others
-                .wrapping_sub((!node.is_for_others()).into());
-        }
+        let node = &mut nodes.table[id];
+        let aftermath = if bits & HANDLE != 0 {
+            node.counts.uncount(Holder::Handle);
+            if !node.is_for_others() {
+                nodes.for_others = nodes.for_others.wrapping_sub(1);
+            }
+            node.counts.end_handle(bits & STRONG != 0)
+        } else if bits & STRONG != 0 {
+            node.counts.release(Holder::StrongHandle)
+        } else {
+            return false;
+        };
         let work = node.work;
-        aftermath != Aftermath::Nothing && self.follow_up_quietly(id, work, aftermath)
+        self.follow_up_quietly(id, work, aftermath)
     }
 }

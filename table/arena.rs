@@ -62,6 +62,14 @@ const fn low_bits(count: usize) -> u64 {
     u64::MAX >> (WORD - count)
 }
 
+fn first_slots<'a, T>(inline: &'a mut [T], array: &'a mut [T]) -> &'a mut [T] {
+    if array.is_empty() {
+        inline
+    } else {
+        array
+    }
+}
+
 impl<T: Default, const INLINE: usize> Default for Arena<T, INLINE> {
     fn default() -> Self {
         Self {
@@ -99,35 +107,35 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     /// Like [`Self::claim`], but may leave slot 0 alone, and then needs room for two.
     #[inline(always)]
     pub(crate) fn claim_from(&mut self, skip_zero: bool) -> Result<Id<T>, NoMemory> {
-        let index = match self.free & !u64::from(skip_zero) {
-            0 => self.claim_later().ok_or(NoMemory)?,
+        let generation = self.latest.advance();
+        let id = match self.free & !u64::from(skip_zero) {
+            0 => self.claim_later(generation).ok_or(NoMemory)?,
             free if skip_zero => {
                 self.free ^= free & free.wrapping_neg();
-                free.trailing_zeros()
+                Id::new(free.trailing_zeros(), generation)
             }
             free => {
                 self.free = free & (free - 1);
-                free.trailing_zeros()
+                Id::new(free.trailing_zeros(), generation)
             }
         };
         self.len = self.len.wrapping_add(1);
-        let id = Id::new(index, self.latest.advance());
         if IS_CHECKED {
             self.slot_mut(id).generation = id.generation;
         }
         Ok(id)
     }
 
-    fn claim_later(&mut self) -> Option<u32> {
+    fn claim_later(&mut self, generation: Generation) -> Option<Id<T>> {
         let annex = self.annex.as_mut()?;
         let word = annex.open_words.trailing_zeros();
         let Some(free) = annex.free.get_mut(word as usize) else {
-            return Some((ARRAY + annex.shelves.claim()?) as u32);
+            return Some(Id::new((ARRAY + annex.shelves.claim()?) as u32, generation));
         };
         let bit = free.trailing_zeros();
         *free &= free.wrapping_sub(1);
         annex.open_words ^= u32::from(*free == 0) << word;
-        Some(word * u64::BITS + bit)
+        Some(Id::new(word * u64::BITS + bit, generation))
     }
 
     /// Whether the lowest free slot is on a shelf that has gone, so that a claim would pass it over
@@ -164,15 +172,23 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.len = self.len.wrapping_sub(1);
     }
 
+    #[inline(always)]
     fn vacate_later(&mut self, index: usize) {
         let Some(annex) = &mut self.annex else {
             return;
         };
-        if let Some(shelved) = index.checked_sub(ARRAY) {
-            self.capacity -= annex.shelves.vacate(shelved) as u32;
-        } else if let Some(free) = annex.free.get_mut(index / WORD) {
+        if let Some(free) = annex.free.get_mut(index / WORD) {
             *free |= 1 << (index % WORD);
             annex.open_words |= 1 << (index / WORD);
+        } else {
+            self.vacate_shelved(index - ARRAY);
+        }
+    }
+
+    #[inline(never)]
+    fn vacate_shelved(&mut self, index: usize) {
+        if let Some(annex) = &mut self.annex {
+            self.capacity -= annex.shelves.vacate(index) as u32;
         }
     }
 
@@ -180,6 +196,32 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     #[inline]
     pub(crate) fn get(&self, id: Id<T>) -> Option<&T> {
         self.used_slot(id.offset()).map(|slot| &slot.value)
+    }
+
+    /// Cheaper than [`Self::get`], for values that show by themselves when their slot is free.
+    #[inline(always)]
+    pub(crate) fn peek(&self, index: u32) -> Option<(Id<T>, &T)> {
+        let slot = match index as usize {
+            index if index < self.array.len() => &self.array[index],
+            index if index < INLINE => &self.inline[index],
+            index => self.used_on_shelf(index)?,
+        };
+        Some((Id::new(index, slot.generation), &slot.value))
+    }
+
+    /// Likewise, but finds nothing on a shelf.
+    #[inline(always)]
+    pub(crate) fn peek_mut(&mut self, index: u16) -> Option<(Id<T>, &mut T)> {
+        let slot = match usize::from(index) {
+            index if index < self.array.len() => &mut self.array[index],
+            index => self.inline.get_mut(index)?,
+        };
+        Some((Id::new(index.into(), slot.generation), &mut slot.value))
+    }
+
+    #[cold]
+    fn used_on_shelf(&self, index: usize) -> Option<&Slot<T>> {
+        self.annex.as_ref()?.shelves.get(index.checked_sub(ARRAY)?)
     }
 
     /// The id of whatever is in the slot with this number.
@@ -242,11 +284,7 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     /// The values of all slots in order, with whatever has been left in the free ones.
     pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut T> {
         let shelves = self.annex.as_mut().map(|annex| &mut annex.shelves);
-        let first = if self.array.is_empty() {
-            &mut self.inline[..]
-        } else {
-            &mut self.array[..]
-        };
+        let first = first_slots(&mut self.inline, &mut self.array);
         Shelves::slots_after(first, shelves).map(|slot| &mut slot.value)
     }
 
@@ -398,11 +436,7 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
         if new <= old {
             return;
         }
-        let slots = if self.array.is_empty() {
-            &mut self.inline[..]
-        } else {
-            &mut self.array[..]
-        };
+        let slots = first_slots(&mut self.inline, &mut self.array);
         iter::zip(slots, supply.array.iter_mut()).for_each(|(old, new)| mem::swap(old, new));
         mem::swap(&mut self.array, &mut supply.array);
         self.capacity += (new - old) as u32;

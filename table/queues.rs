@@ -128,14 +128,15 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
     /// Puts the entry at the back of `queue`, unless it is in one already. Returns whether it did.
     #[inline]
     pub(crate) fn push_back_if_loose(&mut self, queue: Queue<T>, entry: Id<T>) -> bool {
-        let (id, last) = (entry.cast(), self.links[queue.0].previous);
+        let id = entry.cast();
+        let last = mem::replace(&mut self.links[queue.0].previous, id);
         let link = &mut self.links[id];
         if link.next != id {
+            self.links[queue.0].previous = last;
             return false;
         }
         (link.previous, link.next) = (last, queue.0);
         self.links[last].next = id;
-        self.links[queue.0].previous = id;
         true
     }
 
@@ -174,17 +175,48 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
             mem::replace(&mut link.next, id),
         );
         let value = link.value;
+        self.join(previous, next);
+        value
+    }
+
+    /// Takes entries out of their queue, from `first` on, for as long as `pick` makes something of
+    /// a value and `take` says to go on. A queue's head has the default value, which is not to be
+    /// picked. `take` may destroy loose entries, but must leave the queue alone. Returns whether it has taken any.
+    #[inline(always)]
+    pub(crate) fn dequeue_run<U>(
+        &mut self,
+        first: Id<T>,
+        pick: impl Fn(&T) -> Option<U>,
+        mut take: impl FnMut(&mut Self, U) -> bool,
+    ) -> bool {
+        let mut id = first.cast();
+        let mut link = &mut self.links[id];
+        let (before, mut has_taken) = (link.previous, false);
+        while let Some(picked) = pick(&link.value) {
+            (link.previous, has_taken) = (id, true);
+            id = mem::replace(&mut link.next, id);
+            let goes_on = take(self, picked);
+            link = &mut self.links[id];
+            if !goes_on {
+                break;
+            }
+        }
+        link.previous = before;
+        self.links[before].next = id;
+        has_taken
+    }
+
+    #[inline(always)]
+    fn join(&mut self, previous: Id<Link<T>>, next: Id<Link<T>>) {
         self.links[previous].next = next;
         self.links[next].previous = previous;
-        value
     }
 
     #[inline(always)]
     fn unlink(&mut self, id: Id<Link<T>>) {
         let Link { previous, next, .. } = self.links[id];
         if next != id {
-            self.links[previous].next = next;
-            self.links[next].previous = previous;
+            self.join(previous, next);
         }
     }
 }

@@ -13,20 +13,20 @@ use super::{ensure, Arena, Grow, Id, Verdict};
 use crate::sys::heap::NoMemory;
 
 mod balance;
+mod links;
+mod side;
+
+use side::{Side, Sides};
 
 /// A tree from `K` to `V`. Equal keys stay in the order in which they came.
 ///
-/// It is a weak AVL tree, in which adding and
-/// removing rebalance only a few entries on average. A missing child has rank -1, a leaf has rank
-/// 0, and each child is one or two ranks below its parent.
+/// It is a weak AVL tree, in which adding and removing rebalance only a few entries on average. A
+/// missing child has rank -1, a leaf has rank 0, and each child is one or two ranks below its parent.
 #[derive(Default)]
 pub(crate) struct Tree<K: Default, V: Default, const INLINE: usize> {
     entries: Arena<Entry<K, V>, INLINE>,
     root: Option<Id<V>>,
 }
-
-const LEFT: bool = false;
-const RIGHT: bool = true;
 
 #[derive(Default)]
 struct Entry<K, V> {
@@ -34,29 +34,34 @@ struct Entry<K, V> {
     value: V,
     parent: Option<Id<V>>,
     children: [Option<Id<V>>; 2],
-    /// For each child, whether it is two ranks below.
-    is_far: [bool; 2],
+    /// Where the child is two ranks below.
+    far: Sides,
     is_listed: bool,
 }
 
 impl<K, V> Entry<K, V> {
-    fn child(&self, side: bool) -> Option<Id<V>> {
-        self.children[usize::from(side)]
-    }
-
-    fn side_of(&self, child: Id<V>) -> bool {
-        self.child(RIGHT) == Some(child)
+    fn side_of(&self, child: Id<V>) -> Side {
+        Side::right_if(self.children[Side::Right] == Some(child))
     }
 
     fn is_leaf(&self) -> bool {
         matches!(self.children, [None, None])
     }
+
+    /// Unlists it. Returns where it was listed, which is then to be closed up.
+    #[inline(always)]
+    fn leave(&mut self) -> Option<Place<V>> {
+        mem::take(&mut self.is_listed).then_some((self.parent, self.children, self.far))
+    }
 }
+
+/// An entry's parent, its children, and which of those are far.
+type Place<V> = (Option<Id<V>>, [Option<Id<V>>; 2], Sides);
 
 /// Where a key would hang, for as long as the tree does not change.
 pub(crate) struct Vacancy<K, V> {
     key: K,
-    below: Option<(Id<V>, bool)>,
+    below: Option<(Id<V>, Side)>,
 }
 
 impl<K, V, const INLINE: usize> Tree<K, V, INLINE>
@@ -119,11 +124,29 @@ where
         value
     }
 
+    /// The entry stays, but no search finds it.
+    #[inline(always)]
+    pub(crate) fn unlist(&mut self, id: Id<V>) {
+        let place = self.entry_mut(id).leave();
+        self.detach(id, place);
+    }
+
     /// See [`Arena::vacate`].
     #[inline(always)]
     pub(crate) fn vacate(&mut self, id: Id<V>) {
         self.unlist(id);
         self.vacate_unlisted(id);
+    }
+
+    /// Likewise, if `is_done` says so of the key and the value.
+    #[inline(always)]
+    pub(crate) fn vacate_if(&mut self, id: Id<V>, is_done: impl FnOnce(K, &mut V) -> bool) {
+        let entry = self.entry_mut(id);
+        if is_done(entry.key, &mut entry.value) {
+            let place = entry.leave();
+            self.detach(id, place);
+            self.vacate_unlisted(id);
+        }
     }
 
     /// For an entry that no search can find.
@@ -154,6 +177,12 @@ where
         self.entries.get(id.cast()).map(|entry| &entry.value)
     }
 
+    /// See [`Arena::peek`].
+    #[inline(always)]
+    pub(crate) fn peek(&self, index: u32) -> Option<&V> {
+        self.entries.peek(index).map(|(_, entry)| &entry.value)
+    }
+
     /// See [`Arena::id_at`].
     #[inline]
     pub(crate) fn id_at(&self, index: u32) -> Option<Id<V>> {
@@ -181,7 +210,8 @@ where
             return Ok(());
         };
         let listed = self.ids().filter(|&id| self.is_listed(id)).count();
-        let in_order = || iter::successors(Some(self.outermost(root, LEFT)), |&id| self.next(id));
+        let in_order =
+            || iter::successors(Some(self.outermost(root, Side::Left)), |&id| self.next(id));
         ensure(
             in_order().take(listed + 1).count() == listed,
             "a tree reaches what is listed",
@@ -189,6 +219,10 @@ where
         ensure(
             in_order().is_sorted_by_key(|id| self.key(id)),
             "a tree is in order",
+        )?;
+        ensure(
+            in_order().all(|id| self.is_ranked(id)),
+            "an entry has one rank",
         )
     }
 
@@ -202,16 +236,17 @@ where
         self.entry(id).key
     }
 
-    #[inline]
-    pub(crate) fn key_and_mut(&mut self, id: Id<V>) -> (K, &mut V) {
-        let entry = self.entry_mut(id);
-        (entry.key, &mut entry.value)
-    }
-
     /// Any entry with this key.
     #[inline]
     pub(crate) fn find(&self, key: K) -> Option<Id<V>> {
         self.locate(key).ok()
+    }
+
+    /// Likewise, but only in the slot with this number, and not on a shelf.
+    #[inline(always)]
+    pub(crate) fn find_at(&mut self, key: K, index: u16) -> Option<(Id<V>, &mut V)> {
+        let (id, entry) = self.entries.peek_mut(index)?;
+        (entry.key == key && entry.is_listed).then_some((id.cast(), &mut entry.value))
     }
 
     /// Any entry with this key, or else the place for one.
@@ -223,8 +258,8 @@ where
             if key == entry.key {
                 return Ok(id);
             }
-            let side = key > entry.key;
-            (at, below) = (entry.children[usize::from(side)], Some((id, side)));
+            let side = Side::right_if(key > entry.key);
+            (at, below) = (entry.children[side], Some((id, side)));
         }
         Err(Vacancy { key, below })
     }
@@ -233,7 +268,7 @@ where
     fn vacancy_for(&self, key: K) -> Vacancy<K, V> {
         let (mut at, mut below) = (self.root, None);
         while let Some(id) = at {
-            let side = key >= self.key(id);
+            let side = Side::right_if(key >= self.key(id));
             (at, below) = (self.child(id, side), Some((id, side)));
         }
         Vacancy { key, below }
@@ -258,12 +293,12 @@ where
     /// The next entry in the order of keys.
     #[inline]
     pub(crate) fn next(&self, mut id: Id<V>) -> Option<Id<V>> {
-        if let Some(right) = self.child(id, RIGHT) {
-            return Some(self.outermost(right, LEFT));
+        if let Some(right) = self.child(id, Side::Right) {
+            return Some(self.outermost(right, Side::Left));
         }
         loop {
             let parent = self.entry(id).parent?;
-            if self.child(parent, LEFT) == Some(id) {
+            if self.child(parent, Side::Left) == Some(id) {
                 return Some(parent);
             }
             id = parent;
@@ -272,7 +307,7 @@ where
 
     /// The last entry in the order of keys.
     pub(crate) fn last(&self) -> Option<Id<V>> {
-        self.root.map(|root| self.outermost(root, RIGHT))
+        self.root.map(|root| self.outermost(root, Side::Right))
     }
 
     #[inline]
@@ -286,87 +321,16 @@ where
     }
 
     #[inline]
-    fn child(&self, id: Id<V>, side: bool) -> Option<Id<V>> {
-        self.entry(id).child(side)
+    fn child(&self, id: Id<V>, side: Side) -> Option<Id<V>> {
+        self.entry(id).children[side]
     }
 
     #[inline]
-    fn outermost(&self, mut id: Id<V>, side: bool) -> Id<V> {
+    fn outermost(&self, mut id: Id<V>, side: Side) -> Id<V> {
         while let Some(child) = self.child(id, side) {
             id = child;
         }
         id
-    }
-
-    #[inline]
-    fn set_parent(&mut self, child: Option<Id<V>>, parent: Option<Id<V>>) {
-        if let Some(child) = child {
-            self.entry_mut(child).parent = parent;
-        }
-    }
-
-    /// No parent stands for the root.
-    #[inline]
-    fn replace_child(&mut self, parent: Option<Id<V>>, old: Id<V>, new: Id<V>) {
-        match parent.map(|parent| self.entry_mut(parent)) {
-            Some(parent) => parent.children[usize::from(parent.side_of(old))] = Some(new),
-            None => self.root = Some(new),
-        }
-    }
-
-    fn attach(&mut self, id: Id<V>, Vacancy { key, below }: Vacancy<K, V>) {
-        let entry = self.entry_mut(id);
-        (entry.key, entry.is_listed) = (key, true);
-        (entry.children, entry.is_far) = ([None; 2], [false; 2]);
-        entry.parent = below.map(|(parent, _)| parent);
-        match below {
-            Some((parent, side)) => _ = self.add_leaf(parent, side, id),
-            None => self.root = Some(id),
-        }
-    }
-
-    /// The entry stays, but no search finds it.
-    #[inline(always)]
-    pub(crate) fn unlist(&mut self, id: Id<V>) {
-        let entry = self.entry_mut(id);
-        let (parent, children, is_far) = (entry.parent, entry.children, entry.is_far);
-        if mem::take(&mut entry.is_listed) && self.root.is_some() {
-            self.detach(id, parent, children, is_far);
-        }
-    }
-
-    /// The other arguments are the entry's.
-    fn detach(
-        &mut self,
-        id: Id<V>,
-        parent: Option<Id<V>>,
-        children: [Option<Id<V>>; 2],
-        is_far: [bool; 2],
-    ) {
-        let (above, gone, below) = match children {
-            // The entry that follows takes its place, and is cut out of its own instead.
-            [left @ Some(_), Some(right)] => {
-                let successor = self.outermost(right, LEFT);
-                self.set_parent(left, Some(successor));
-                self.replace_child(parent, id, successor);
-                let entry = self.entry_mut(successor);
-                let [_, below] = mem::replace(&mut entry.children, children);
-                let mut above = mem::replace(&mut entry.parent, parent);
-                entry.is_far = is_far;
-                if successor == right {
-                    above = Some(successor);
-                } else {
-                    self.set_parent(Some(right), Some(successor));
-                }
-                (above, successor, below)
-            }
-            [left, right] => (parent, id, left.or(right)),
-        };
-        self.set_parent(below, above);
-        match above {
-            Some(above) => _ = self.cut_out(above, gone, below),
-            None => self.root = below,
-        }
     }
 }
 

@@ -8,7 +8,7 @@
 //!
 //! Only undoing the driver's own change needs no permission. All else is held to the thread's limits.
 
-use super::{key, wait::Waiting, Current, IncomingId, Thread, ThreadId};
+use super::{key, Current, IncomingId, Thread, ThreadId};
 use crate::{
     defs::{
         priority::{Own, Priority, Rlimits},
@@ -225,7 +225,7 @@ impl Thread {
 
     #[inline(never)]
     fn borrow(&mut self, desired: Priority) {
-        let loan = &mut self.loan;
+        let (is_waiting, loan) = (self.is_waiting(), &mut self.loan);
         let Some(task) = self.task.as_deref().filter(|task| loan.catch_up(task)) else {
             return;
         };
@@ -245,7 +245,7 @@ impl Thread {
         if !loan.status.is_running {
             (loan.status.is_running, loan.began_at) = (true, self.depth);
         }
-        if self.waiting != Waiting::No && loan.is_only_nice(allowed) {
+        if is_waiting && loan.is_only_nice(allowed) {
             // That neither sleeps nor takes long, which saves a round of the lock.
             let old = loan.chosen;
             (loan.chosen, loan.desired) = (allowed, desired);

@@ -5,7 +5,7 @@
 use core::mem;
 
 use super::{
-    key,
+    hint_for, key,
     work::{Work, WorkId},
     Current, Inbox, Thread, ThreadId,
 };
@@ -13,7 +13,10 @@ use crate::{
     defs::{limits::Limit, Kind},
     process::{Locked, Purpose, State},
     record::{counters::Counted, failure::Cause, log},
-    sys::task::{Identity, Task},
+    sys::{
+        prelude::*,
+        task::{Identity, Task},
+    },
     table::Verdict,
 };
 
@@ -29,8 +32,20 @@ impl Current<'_> {
 }
 
 impl Locked<'_> {
+    /// For the current task, if its hint was wrong.
+    #[inline(never)]
+    pub(super) fn find_or_add_thread(&mut self, task: &Task) -> Result<ThreadId> {
+        let thread = match self.threads.find(key(task)) {
+            Some(thread) => thread,
+            None => self.add_thread(task)?,
+        };
+        *hint_for(task, &mut self.threads.hints) = thread.index() as u16;
+        self.threads.table[thread].keep_task(task);
+        Ok(thread)
+    }
+
     #[cold]
-    pub(super) fn add_thread(&mut self, task: &Task) -> Result<(), Cause> {
+    fn add_thread(&mut self, task: &Task) -> Result<ThreadId, Cause> {
         let count = self.threads.len();
         match Limit::Threads.admit(count) {
             Ok(()) => {
@@ -52,7 +67,7 @@ impl Locked<'_> {
             ..Thread::default()
         };
         self.counters.created(Counted::Thread);
-        Ok(())
+        Ok(thread)
     }
 
     /// Threads may end without telling the driver. Looks at the next `count`, going round.

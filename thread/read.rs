@@ -8,8 +8,7 @@ use super::{wait::Woken, Current, Returns};
 use crate::{
     death::{Event, Message, NoticeId},
     defs::{br, Fields},
-    node::NodeId,
-    process::Held,
+    process::{Held, State},
     record::log,
     sys::prelude::*,
     thread::{
@@ -96,12 +95,20 @@ impl Current<'_> {
     /// Takes an entry out of its queue. Returns its message, or else reports it.
     #[inline(never)]
     fn take_entry(&mut self, entry: WorkId, returns: &mut Returns) -> Result<BufferId, Then> {
-        let (me, work) = (self.me, self.take_work(entry));
-        let Some(message) = work.message() else {
-            let then = self.report_work(me, work, returns);
+        let me = self.me;
+        if self.report_nodes(entry, returns) {
+            self.calm_down(me);
             // Many nodes in a row may have nothing to say.
             self.pace();
-            return Err(then);
+            return Err(if returns.has_room() {
+                Then::GoOn
+            } else {
+                Then::Stop
+            });
+        }
+        let work = self.take_work(entry);
+        let Some(message) = work.message() else {
+            return Err(self.report_work(me, work, returns));
         };
         self.calm_down(me);
         Ok(message)
@@ -151,7 +158,7 @@ impl Held<'_> {
         }
     }
 
-    /// For work that ends the read. Otherwise [`Self::next_work`] sees to it.
+    /// For work that may end the read. Otherwise [`Self::next_work`] sees to it.
     #[inline]
     fn calm_down(&mut self, me: ThreadId) {
         let state = self.state();
@@ -160,21 +167,14 @@ impl Held<'_> {
 
     #[inline(never)]
     fn report_work(&mut self, me: ThreadId, work: Work, returns: &mut Returns) -> Then {
-        match work {
-            Work::Node(node) => {
-                self.report_node(node, returns);
-                return Then::GoOn;
-            }
-            Work::Completion(completion) => {
-                let threads = &mut self.threads;
-                threads.completions.one_less();
-                let code =
-                    threads.table[me].read_completion(completion, threads.wants_spam_warnings);
-                returns.code(code, &mut self.counters);
-                return Then::GoOn;
-            }
-            _ => self.calm_down(me),
+        if let Work::Completion(completion) = work {
+            let threads = &mut self.threads;
+            threads.completions.one_less();
+            let code = threads.table[me].read_completion(completion, threads.wants_spam_warnings);
+            returns.code(code, &mut self.counters);
+            return Then::GoOn;
         }
+        self.calm_down(me);
         match work {
             Work::Failure(code) => returns.code(code, &mut self.counters),
             Work::SendError(code) => {
@@ -190,15 +190,6 @@ impl Held<'_> {
             _ => {}
         }
         Then::GoOn
-    }
-
-    fn report_node(&mut self, id: NodeId, returns: &mut Returns) {
-        let (orders, ptr, cookie) = self.take_news(id);
-        let names = Fields::<16>::ZERO.with_u64::<0>(ptr).with_u64::<8>(cookie);
-        for code in orders.into_iter().flatten() {
-            returns.code(code, &mut self.counters);
-            returns.argument(names.0);
-        }
     }
 
     /// News ends the read, because userspace may answer it with calls.
@@ -231,5 +222,20 @@ impl Held<'_> {
         let threads = &mut self.threads;
         threads.table[me].looper.finish(&mut threads.pool);
         returns.code(br::FINISHED, &mut self.counters);
+    }
+}
+
+impl State {
+    /// Reports the nodes that are in a row from `entry` on, while they have something to say and
+    /// there is room. Returns whether there was any.
+    #[inline(always)]
+    fn report_nodes(&mut self, entry: WorkId, returns: &mut Returns) -> bool {
+        self.works.dequeue_run(entry, Work::node, |works, node| {
+            let before = returns.staged_len();
+            self.nodes.tell_owner(node, works, |code, ptr, cookie| {
+                returns.order(code, ptr, cookie, &mut self.counters);
+            });
+            returns.staged_len() != before && !returns.is_backed_up()
+        })
     }
 }

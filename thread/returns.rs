@@ -3,7 +3,7 @@
 //! A read buffer, which is filled under the lock and copied out without it.
 
 use crate::{
-    defs::{br, name_of, Delivery},
+    defs::{br, name_of, Delivery, Fields},
     record::counters::Counters,
     sys::{
         prelude::*,
@@ -42,12 +42,17 @@ impl Returns {
             size,
             consumed,
             staged: Staging::new(),
-            room: room(size, consumed),
-            noop: Noop::Absent,
+            room: STAGED,
+            noop: Noop::Present,
         };
-        if consumed == 0 && size >= 4 {
-            returns.staged.push(br::NOOP.to_ne_bytes());
-            returns.noop = Noop::Present;
+        returns.staged.push(br::NOOP.to_ne_bytes());
+        // libbinder's buffer needs no second look.
+        if consumed != 0 || size < STAGED as u64 {
+            returns.room = room(size, consumed);
+            if consumed != 0 || size < 4 {
+                returns.staged.clear();
+                returns.noop = Noop::Absent;
+            }
         }
         returns
     }
@@ -62,6 +67,11 @@ impl Returns {
     fn len(&self) -> u64 {
         // Nothing is staged beyond `size`.
         self.consumed.wrapping_add(self.staged.bytes().len() as u64)
+    }
+
+    #[inline]
+    pub(super) fn staged_len(&self) -> usize {
+        self.staged.bytes().len()
     }
 
     /// Whether the buffer holds nothing but a first word, which is no reason to return.
@@ -91,6 +101,15 @@ impl Returns {
     #[inline]
     pub(crate) fn argument<const N: usize>(&mut self, bytes: [u8; N]) {
         self.staged.push(bytes);
+    }
+
+    /// One of the returns about a node's references.
+    #[inline(always)]
+    pub(super) fn order(&mut self, code: u32, ptr: u64, cookie: u64, counters: &mut Counters) {
+        count(code, counters);
+        let order = Fields::<20>::ZERO.with_u32::<0>(code);
+        self.staged
+            .push(order.with_u64::<4>(ptr).with_u64::<12>(cookie).0);
     }
 
     #[inline]

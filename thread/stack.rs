@@ -55,7 +55,7 @@ pub(crate) enum Frame {
 pub(crate) struct Outgoing {
     pub(crate) header: Header,
     pub(crate) to: Pid,
-    /// Nobody, if the thread has exited. The record then stays until the call ends.
+    /// Nobody in a free slot, or if the thread has exited. The record then stays until the call ends.
     thread: Option<ThreadId>,
     pub(crate) below: Option<IncomingId>,
     /// Set aside for the reply or the failure, so that the caller is sure to get one.
@@ -178,12 +178,12 @@ impl Unawaited {
 impl State {
     #[inline]
     pub(crate) fn waiting_thread(&self, call: CallId) -> Option<ThreadId> {
-        let record = self.calls.outgoing.get(call.frame)?;
+        let (_, record) = self.calls.outgoing.peek(call.frame.index())?;
         record.thread.filter(|_| record.header.id == call.id)
     }
 
     /// Takes a call off its thread's stack. The last result is the entry for the answer.
-    #[inline]
+    #[inline(always)]
     fn pop_outgoing(
         &mut self,
         frame: OutgoingId,

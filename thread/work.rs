@@ -48,6 +48,13 @@ impl Work {
             _ => None,
         }
     }
+
+    pub(super) fn node(&self) -> Option<NodeId> {
+        match *self {
+            Self::Node(node) => Some(node),
+            _ => None,
+        }
+    }
 }
 
 impl State {
@@ -89,12 +96,18 @@ impl Held<'_> {
         self.wake_any();
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn wake_any(&mut self) {
+        if self.threads.idle_count() != 0 || self.threads.is_polled {
+            self.wake_one();
+        }
+    }
+
+    #[inline(never)]
+    fn wake_one(&mut self) {
         match self.threads.take_idle() {
             Some(thread) => self.wake(thread),
-            None if self.threads.is_polled => self.process.pollers.notify(),
-            None => {}
+            None => self.process.pollers.notify(),
         }
     }
 

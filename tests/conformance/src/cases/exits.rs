@@ -103,6 +103,22 @@ tests!(
         }
     }
 
+    fn each_of_many_threads_finds_its_own_work_while_others_exit_and_return() {
+        let (_server, client) = pair();
+        let threads: Vec<_> = (0..40).map(|_| client.thread()).collect();
+        for exiting in 0..3 {
+            let exits = |number| number % 3 == exiting;
+            threads.iter().for_each(|thread| thread.call(0, &Message::oneway()));
+            for (_, thread) in threads.iter().enumerate().filter(|&(number, _)| exits(number)) {
+                thread.thread_exit().unwrap();
+                thread.call(7, &Message::oneway());
+            }
+            for (number, thread) in threads.iter().enumerate().rev() {
+                thread.reads(&[if exits(number) { FailedReply } else { Complete }]);
+            }
+        }
+    }
+
     fn a_call_whose_sender_has_exited_has_no_pid() {
         let (server, client) = call_at(Stage::Queued);
         client.thread_exit().unwrap();

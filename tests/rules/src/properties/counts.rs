@@ -21,6 +21,8 @@ enum Event {
     Send(usize),
     /// A strong handle becomes weak, or a weak one goes.
     Release(usize),
+    /// A strong handle goes at once.
+    Drop,
     /// A holder sends the object back to its owner, or calls it.
     Return(usize),
     FreeBuffer(usize),
@@ -70,9 +72,19 @@ impl Life {
         self.act(aftermath);
     }
 
+    fn end_handle(&mut self, strength: usize) {
+        self.handles[strength] -= 1;
+        self.counts.uncount(Holder::Handle);
+        let aftermath = self.counts.end_handle(strength == STRONG);
+        self.act(aftermath);
+    }
+
     fn read(&mut self) {
         self.is_queued = false;
-        for order in self.counts.news().into_iter().flatten() {
+        let mut orders = Vec::new();
+        let is_held = self.counts.tell(|order| orders.push(order));
+        assert_eq!(is_held, self.counts.is_held());
+        for order in orders {
             let (strength, take) = match order {
                 br::INCREFS => (WEAK, true),
                 br::ACQUIRE => (STRONG, true),
@@ -84,7 +96,7 @@ impl Life {
             (self.owner_holds[strength], self.owner_owes[strength]) = (take, take);
             assert!(self.owner_holds != [false, true], "a strong reference needs a weak one");
         }
-        if !self.counts.is_held() {
+        if !is_held {
             self.delete();
         }
     }
@@ -121,17 +133,20 @@ impl Story for Life {
         Event::Send(WEAK), Event::Release(WEAK), Event::Return(WEAK), Event::FreeBuffer(WEAK),
         Event::Send(STRONG), Event::Release(STRONG), Event::Return(STRONG), Event::FreeBuffer(STRONG),
         Event::Read, Event::Acknowledge(WEAK), Event::Acknowledge(STRONG), Event::OwnerDies,
+        Event::Drop,
     ];
 
     fn happen(&mut self, event: Event) -> bool {
         let holds = |strength: usize| self.handles[strength..].iter().sum::<u32>();
         match event {
             Event::Send(at) if !self.is_orphan && holds(WEAK) < 2 => self.send(at),
-            Event::Release(at) if self.handles[at] != 0 => {
-                self.handles[at] -= 1;
-                self.handles[WEAK] += at as u32;
-                self.release([Holder::Handle, Holder::StrongHandle][at]);
+            Event::Release(STRONG) if self.handles[STRONG] != 0 => {
+                self.handles[STRONG] -= 1;
+                self.handles[WEAK] += 1;
+                self.release(Holder::StrongHandle);
             }
+            Event::Release(WEAK) if self.handles[WEAK] != 0 => self.end_handle(WEAK),
+            Event::Drop if self.handles[STRONG] != 0 => self.end_handle(STRONG),
             Event::Return(at) if holds(at) != 0 && self.buffers[at] == 0 => {
                 self.buffers[at] = 1;
                 self.counts.take(Holder::Buffer(STRENGTHS[at]));
@@ -192,7 +207,7 @@ fn the_managers_node_stays_and_its_owner_hears_nothing() {
         [Holder::Handle, Holder::StrongHandle, Holder::Buffer(Weak), Holder::Buffer(Strong)]
     {
         counts.take(holder);
-        assert_eq!(counts.news(), [None; 2]);
+        assert!(counts.tell(|order| panic!("the manager was told {order:#x}")));
         assert!(counts.release(holder) == Aftermath::Nothing && counts.is_callable());
     }
     assert!(STRENGTHS.iter().all(|&strength| counts.acknowledge(strength).is_none()));

@@ -18,6 +18,7 @@ enum Step {
     PushFront,
     MoveBefore,
     Dequeue,
+    DequeueRun,
 }
 
 #[derive(Default)]
@@ -43,6 +44,9 @@ impl Both {
         }
         let slot = *pick(self.values.keys(), dice)?;
         let other = pick(self.values.keys().copied(), other_dice)?;
+        if let Step::DequeueRun = step {
+            return self.dequeue_run(slot, 1 + other_dice % 4);
+        }
         if let Step::MoveBefore = step {
             self.find(other)?;
             self.table.move_before(Id::at(other), Id::at(slot));
@@ -57,7 +61,7 @@ impl Both {
         self.queues.iter_mut().for_each(|(_, model)| model.retain(|&queued| queued != slot));
         let (queue, model) = &mut self.queues[other_dice % 3];
         match step {
-            Step::Create => unreachable!(),
+            Step::Create | Step::DequeueRun => unreachable!(),
             Step::Destroy => {
                 if was_loose && other_dice % 2 == 0 {
                     self.table.destroy_loose(Id::at(slot));
@@ -85,6 +89,29 @@ impl Both {
         None
     }
 
+    /// Takes up to `most` entries, ends at a multiple of 5, and destroys those that are even.
+    fn dequeue_run(&mut self, first: u32, most: usize) -> Option<()> {
+        let pick = |&value: &usize| (value % 5 != 0).then_some(value);
+        let (queue, place) = self.find(first)?;
+        let model = &mut self.queues[queue].1;
+        let run = model.range(place..).take_while(|slot| pick(&self.values[slot]).is_some());
+        let end = place + run.take(most).count();
+        let mut left: VecDeque<_> = model.drain(place..end).collect();
+        let mut taken = 0;
+        let has_taken = self.table.dequeue_run(Id::at(first), pick, |table, value| {
+            let slot = left.pop_front().unwrap();
+            assert_eq!(value, self.values[&slot]);
+            if value % 2 == 0 {
+                table.destroy_loose(Id::at(slot));
+                self.values.remove(&slot);
+            }
+            taken += 1;
+            taken < most
+        });
+        assert_eq!((has_taken, left.len(), self.table.verify()), (end != place, 0, Ok(())));
+        None
+    }
+
     fn assert_agree(&self) {
         assert_eq!(self.table.len(), self.values.len() + self.queues.len());
         for (queue, model) in &self.queues {
@@ -105,7 +132,17 @@ fn an_entry_moves_from_wherever_it_is() {
     use Step::*;
 
     let step = prop::sample::select(
-        &[Create, Create, Destroy, PushBack, PushBackIfLoose, PushFront, MoveBefore, Dequeue][..],
+        &[
+            Create,
+            Create,
+            Destroy,
+            PushBack,
+            PushBackIfLoose,
+            PushFront,
+            MoveBefore,
+            Dequeue,
+            DequeueRun,
+        ][..],
     );
     for_all(150, vec((step, 0..1000usize, 0..1000usize), 0..150), |steps| {
         let mut both = Both::default();

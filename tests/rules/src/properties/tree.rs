@@ -27,7 +27,7 @@ fn assert_holds(tree: &Table, model: &[Entry], probe: u8) {
     let walk = iter::successors(tree.first_from(0), |&id| tree.next(id));
     assert_eq!(walk.map(entry).take(999).collect::<Vec<_>>(), model);
     assert_eq!((tree.len(), tree.is_empty()), (model.len(), model.is_empty()));
-    assert_eq!(tree.last().map(entry), model.last().copied());
+    assert_eq!((tree.last().map(entry), tree.verify()), (model.last().copied(), Ok(())));
 
     let first = |suits: &dyn Fn(&Entry) -> bool| model.iter().copied().find(suits);
     let found = tree.find(probe).map(entry);
@@ -44,7 +44,11 @@ fn keeps_keys_in_order_and_equal_ones_as_they_came() {
             let chosen =
                 dice.checked_rem(model.len()).map(|place| (place, Id::at(model[place].slot)));
             match (step, chosen) {
-                (0 | 1, Some((place, id))) => assert_eq!(tree.remove(id), model.remove(place).slot),
+                (0, Some((place, id))) => assert_eq!(tree.remove(id), model.remove(place).slot),
+                (1, Some((place, id))) => tree.vacate_if(id, |key, &mut slot| {
+                    assert_eq!(Entry { key, slot }, model[place]);
+                    (number % 8 != 0).then(|| model.remove(place)).is_some()
+                }),
                 (2, Some((place, id))) => {
                     tree.rekey(id, number);
                     let moved = Entry { key: number, ..model.remove(place) };
@@ -58,6 +62,12 @@ fn keeps_keys_in_order_and_equal_ones_as_they_came() {
                 }
             }
             assert_holds(&tree, &model, dice as u8 % 64);
+            // A slot that has just been left still has its key.
+            let suspect = chosen.map_or(0, |(_, id)| id.index());
+            for key in 0..60 {
+                let found = tree.find_at(key, suspect as u16).map(|(id, _)| id.index());
+                assert_eq!(found, model.contains(&Entry { key, slot: suspect }).then_some(suspect));
+            }
         }
     });
 }
@@ -123,6 +133,7 @@ fn stays_low_while_entries_come_and_go() {
                 tree.remove(ids.remove(if end == 0 { dice % ids.len() } else { 0 }));
             }
             ids.push(tree.claim(Counted(if end == 1 { dice as u32 * 6 } else { number })).unwrap());
+            assert_eq!(tree.verify(), Ok(()));
             for &id in &ids[ids.len().saturating_sub(2)..] {
                 COMPARISONS.set(0);
                 tree.first_from(tree.key(id));
