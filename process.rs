@@ -72,7 +72,7 @@ pub(crate) struct Process {
 }
 
 /// Any module may read a part, but only its own can change it. The tables have inline room for a
-/// process that does one thing at a time.
+/// process that does one thing at a time. With this, a [`Process`] just fills an allocation of 2 KiB.
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) threads: Threads,

@@ -262,7 +262,8 @@ impl Locked<'_> {
         }
         self.unlocked(|| {
             give_back_all(table.all_mut().filter_map(|handle| handle.node.as_mut()));
-            drop((table, eldest));
+            drop(table);
+            drop(eldest);
         });
     }
 }

@@ -201,8 +201,10 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
                 break;
             }
         }
-        link.previous = before;
-        self.links[before].next = id;
+        if has_taken {
+            link.previous = before;
+            self.links[before].next = id;
+        }
         has_taken
     }
 
