@@ -181,7 +181,8 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
 
     /// Takes entries out of their queue, from `first` on, for as long as `pick` makes something of
     /// a value and `take` says to go on. A queue's head has the default value, which is not to be
-    /// picked. `take` may destroy loose entries, but must leave the queue alone. Returns whether it has taken any.
+    /// picked. `take` may destroy loose entries, but must leave the queue alone. Returns whether
+    /// any was taken.
     #[inline(always)]
     pub(crate) fn dequeue_run<U>(
         &mut self,
