@@ -200,16 +200,16 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
 
     /// Cheaper than [`Self::get`], for values that show by themselves when their slot is free.
     #[inline(always)]
-    pub(crate) fn peek(&self, index: u32) -> Option<(Id<T>, &T)> {
+    pub(crate) fn peek(&self, index: u32) -> Option<&T> {
         let slot = match index as usize {
             index if index < self.array.len() => &self.array[index],
             index if index < INLINE => &self.inline[index],
-            index => self.used_on_shelf(index)?,
+            index => self.peek_on_shelf(index)?,
         };
-        Some((Id::new(index, slot.generation), &slot.value))
+        Some(&slot.value)
     }
 
-    /// Likewise, but finds nothing on a shelf.
+    /// Likewise, with its id, but finds nothing on a shelf.
     #[inline(always)]
     pub(crate) fn peek_mut(&mut self, index: u16) -> Option<(Id<T>, &mut T)> {
         let slot = match usize::from(index) {
@@ -220,8 +220,8 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     }
 
     #[cold]
-    fn used_on_shelf(&self, index: usize) -> Option<&Slot<T>> {
-        self.annex.as_ref()?.shelves.get(index.checked_sub(ARRAY)?)
+    fn peek_on_shelf(&self, index: usize) -> Option<&Slot<T>> {
+        self.used_slot(index)
     }
 
     /// The id of whatever is in the slot with this number.

@@ -180,7 +180,7 @@ where
     /// See [`Arena::peek`].
     #[inline(always)]
     pub(crate) fn peek(&self, index: u32) -> Option<&V> {
-        self.entries.peek(index).map(|(_, entry)| &entry.value)
+        self.entries.peek(index).map(|entry| &entry.value)
     }
 
     /// See [`Arena::id_at`].

@@ -178,7 +178,7 @@ impl Unawaited {
 impl State {
     #[inline]
     pub(crate) fn waiting_thread(&self, call: CallId) -> Option<ThreadId> {
-        let (_, record) = self.calls.outgoing.peek(call.frame.index())?;
+        let record = self.calls.outgoing.peek(call.frame.index())?;
         record.thread.filter(|_| record.header.id == call.id)
     }
 

@@ -48,7 +48,7 @@ where
     }
 
     fn rotate_after_rise(&mut self, pivot: Pivot<V>) -> Option<()> {
-        if self.entry_mut(pivot.child).far.has(pivot.side) {
+        if self.entry(pivot.child).far.has(pivot.side) {
             return self.rotate_twice(pivot, Sides::NEITHER);
         }
         self.rotate(pivot, Sides::NEITHER, Sides::NEITHER);

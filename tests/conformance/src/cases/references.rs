@@ -221,8 +221,6 @@ tests!(
         round_trip(&manager, 1, &owner);
     }
 
-    /// Invariant 31: The owner hears of a first reference before its send completes, and of a
-    /// release only after acknowledging.
     fn the_news_of_many_nodes_fills_each_read_and_keeps_its_place_among_calls() {
         let (holder, owner) = pair();
         let handles: Vec<_> = (1..=30).map(|n| publish(&owner, node(n), 0, &holder)).collect();
@@ -245,6 +243,8 @@ tests!(
         owner.is_idle();
     }
 
+    /// Invariant 31: The owner hears of a first reference before its send completes, and of a
+    /// release only after acknowledging.
     fn two_threads_send_one_node_weak_and_strong() {
         let (holder, owner) = pair();
         let other = looper(&owner);

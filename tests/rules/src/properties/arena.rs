@@ -34,8 +34,8 @@ fn assert_holds(arena: &Table, model: &BTreeMap<u32, u64>) {
     assert_eq!((arena.len(), arena.is_empty()), (model.len(), model.is_empty()));
     for slot in (0..2400).chain([u32::MAX - 1, u32::MAX]) {
         assert_eq!(arena.get(Id::at(slot)).map(|value| &value[0]), model.get(&slot));
-        let peeked = arena.peek(slot).map(|(id, value)| (id.index(), value[0]));
-        assert_eq!(peeked.filter(|&(_, value)| value != 0), model.get(&slot).map(|&it| (slot, it)));
+        let peeked = arena.peek(slot).map(|value| &value[0]);
+        assert_eq!(peeked.filter(|&&value| value != 0), model.get(&slot));
     }
     assert_eq!(arena.verify(), Ok(()));
 }
