@@ -142,6 +142,10 @@ impl Locked<'_> {
         result
     }
 
+    pub(crate) fn shrink_notices(&mut self) {
+        self.shrink(|state| state.notices.table.room());
+    }
+
     /// Takes `watch` if it succeeds.
     fn add_notice(&mut self, watch: &mut Option<Watch>, number: u32, cookie: u64) -> Result {
         while self.make_room(Purpose::Own, |state| state.notices.table.room(), 1)?

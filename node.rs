@@ -133,6 +133,10 @@ impl Locked<'_> {
         Ok(())
     }
 
+    pub(crate) fn shrink_nodes(&mut self) {
+        self.shrink(|state| state.nodes.table.room());
+    }
+
     /// The owner has died. A node stays for as long as anything holds it. Returns whether another
     /// process has a handle to any.
     pub(crate) fn orphan_all_nodes(&mut self) -> bool {

@@ -88,6 +88,8 @@ pub(crate) struct State {
     next_id: u32,
     /// Its release has ended, and what is left is held by others.
     is_released: bool,
+    /// Saves a small process from looking for tables to shrink.
+    has_large_table: bool,
     checks: check::Budget,
 }
 

@@ -79,7 +79,6 @@ struct Registered {
     _listener: params::Listener<Driver>,
     devices: KVec<misc::MiscDevice<BinderFile>>,
     binderfs: fs::Registration<Binderfs>,
-    _freeing: sys::heap::Freeing,
 }
 
 impl Registered {
@@ -94,7 +93,6 @@ impl Registered {
             _listener: params::Listener::register(driver.clone()),
             devices: KVec::with_capacity(misc_names().count(), GFP_KERNEL)?,
             binderfs: fs::Registration::new()?,
-            _freeing: sys::heap::Freeing,
         };
         builtin::take_over().inspect_err(|&error| explain_no_takeover(error))?;
 

@@ -3,8 +3,8 @@
 //! The containers that a process keeps its objects in.
 //!
 //! Objects name each other by [`Id`], not by pointer, so one lock can guard them all in safe code.
-//! No table allocates: one that is full says so through [`Grow`], and its owner fetches memory with
-//! the lock dropped. A table that empties frees small pieces by itself, which never sleeps.
+//! No table allocates or frees. It asks for memory and gives it up through [`Grow`], and its owner
+//! deals with the allocator while the lock is dropped.
 
 use crate::sys::heap::NoMemory;
 
@@ -30,12 +30,15 @@ pub(crate) fn ensure(holds: bool, invariant: &'static str) -> Verdict {
     holds.then_some(()).ok_or(invariant)
 }
 
-/// Growing a table in three steps, of which only the second allocates.
+/// Growing a table in three steps, of which only the second allocates, and shrinking it again.
 pub(crate) trait Grow {
     type Shortage;
 
     /// Memory on its way into the table, and afterwards whatever the table has no more use for.
     type Supply;
+
+    /// Memory on its way out.
+    type Surplus;
 
     /// Whether fewer than `count` more entries fit.
     fn lacks(&self, count: usize) -> bool;
@@ -46,4 +49,13 @@ pub(crate) trait Grow {
 
     /// May add nothing, if the table has changed since the supply was asked for.
     fn grow(&mut self, supply: &mut Self::Supply);
+
+    /// Whether it has grown so far that it can have a surplus.
+    fn is_large(&self) -> bool;
+
+    /// Whether it has more empty room than it wants to keep.
+    fn has_surplus(&self) -> bool;
+
+    /// Gives up a piece of that surplus, for the caller to drop.
+    fn shrink(&mut self) -> Option<Self::Surplus>;
 }

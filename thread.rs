@@ -210,6 +210,7 @@ impl<'a> Current<'a> {
         let thread = self.thread();
         thread.must_return = false;
         thread.let_task_go();
+        self.shrink_tables();
     }
 
     #[inline]

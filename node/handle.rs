@@ -192,6 +192,10 @@ impl Locked<'_> {
         }
     }
 
+    pub(crate) fn shrink_handles(&mut self) {
+        self.shrink(|state| state.handles.table.room());
+    }
+
     /// `BC_INCREFS` and `BC_ACQUIRE`.
     pub(crate) fn acquire_handle(&mut self, number: u32, strength: Strength) -> Result {
         if number == MANAGER {

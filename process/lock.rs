@@ -73,8 +73,21 @@ impl Locked<'_> {
     pub(crate) fn pace(&mut self) {
         self.steps = self.steps.wrapping_add(1);
         if self.steps % STEPS_PER_HOLD == 0 {
-            self.unlocked(wait::cond_resched);
+            self.pause();
         }
+    }
+
+    /// Lets others have the lock and the CPU.
+    #[inline]
+    fn pause(&mut self) {
+        let (process, may_shrink) = (self.process, self.has_large_table);
+        self.unlocked(|| {
+            wait::cond_resched();
+            // A hold of its own lets the caller's loop keep `self` in registers.
+            if may_shrink {
+                process.lock().shrink_tables();
+            }
+        });
     }
 
     /// Visits each entry that `after` steps to.

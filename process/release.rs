@@ -46,7 +46,8 @@ impl Locked<'_> {
     }
 
     #[cold]
-    fn bury_if_forgotten(self) {
+    fn bury_if_forgotten(mut self) {
+        self.shrink_tables();
         if self.nodes.is_empty() && self.buffers.is_empty() && self.calls.outgoing().is_empty() {
             let (process, counters) = (self.process, self.counters);
             drop(self);

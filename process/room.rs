@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Growing a process's tables, and who pays for that.
+//! Growing and shrinking a process's tables, and who pays for them.
 //!
 //! A process pays for its own, up to the size of its mapping. Beyond that the caller pays, in
 //! whichever process: nobody can run up a bill for another by calling it.
 
 use super::{Locked, Process, State};
-use crate::{sys::heap::NoMemory, table::Grow};
+use crate::{
+    sys::{heap::NoMemory, wait},
+    table::Grow,
+};
 
 /// What room is made for.
 #[derive(Clone, Copy)]
@@ -60,8 +63,48 @@ impl Locked<'_> {
             None => T::supply(shortage),
         })?;
         table(self).grow(&mut supply);
+        self.has_large_table |= table(self).is_large();
         self.unlocked(|| drop(supply));
         Ok(())
+    }
+
+    /// Frees what the tables no longer need. It drops the lock for that: after a long run of frees,
+    /// one more can have the page allocator merge thousands of pages.
+    #[inline]
+    pub(crate) fn shrink_tables(&mut self) {
+        if self.has_large_table {
+            self.shrink_each_table();
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn shrink_each_table(&mut self) {
+        self.shrink(|state| state.works.room());
+        self.shrink_threads();
+        self.shrink_calls();
+        self.shrink_buffers();
+        self.shrink_nodes();
+        self.shrink_handles();
+        self.shrink_notices();
+    }
+
+    #[inline]
+    pub(crate) fn shrink<T: Grow>(&mut self, table: fn(&mut State) -> &mut T) {
+        if table(self).has_surplus() {
+            self.free_surplus(table);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn free_surplus<T: Grow>(&mut self, table: fn(&mut State) -> &mut T) {
+        while let Some(surplus) = table(self).shrink() {
+            self.unlocked(|| {
+                drop(surplus);
+                wait::cond_resched();
+            });
+        }
     }
 }
 

@@ -168,34 +168,6 @@ impl<T: Default> Array<T> {
     }
 }
 
-impl<T> Array<T> {
-    /// Drops the values, and leaves the memory to a worker. That is for the holder of a spinlock:
-    /// after a long run of frees, one more can have the page allocator merge thousands of pages.
-    pub(crate) fn free_soon(mut self) {
-        const { assert!(mem::size_of::<T>() >= mem::size_of::<bindings::llist_node>()) };
-        if self.is_empty() {
-            return;
-        }
-        let values = mem::replace(&mut self.0, NonNull::from(&mut [])).as_ptr();
-        // SAFETY: By the invariant, the values are valid and their memory is for `kvfree`. It has
-        // room for a link, and is aligned for one like all that `kvmalloc` returns.
-        unsafe {
-            values.drop_in_place();
-            bindings::rb_shim_free_soon(values.cast());
-        }
-    }
-}
-
-/// Dropping it waits for all that [`Array::free_soon`] has left, whose worker is in this module.
-pub(crate) struct Freeing;
-
-impl Drop for Freeing {
-    fn drop(&mut self) {
-        // SAFETY: No precondition but that the caller may sleep.
-        unsafe { bindings::rb_shim_finish_freeing() };
-    }
-}
-
 impl<T> Default for Array<T> {
     fn default() -> Self {
         Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0))

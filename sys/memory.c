@@ -3,12 +3,10 @@
  * What memory management offers only as macros or inlines, or differently in each version.
  */
 #include <linux/list_lru.h>
-#include <linux/llist.h>
 #include <linux/memcontrol.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
 #include <linux/swap.h>
-#include <linux/workqueue.h>
 
 #include "memory.h"
 
@@ -69,32 +67,6 @@ void rb_shim_end_charging(struct mem_cgroup *outer)
 void *rb_shim_kvzalloc(size_t size)
 {
 	return kvzalloc(size, rb_shim_allocation_flags());
-}
-
-static LLIST_HEAD(unfreed);
-
-static void free_unfreed(struct work_struct *work)
-{
-	struct llist_node *memory, *next;
-
-	llist_for_each_safe(memory, next, llist_del_all(&unfreed)) {
-		kvfree(memory);
-		cond_resched();
-	}
-}
-
-static DECLARE_DELAYED_WORK(freeing, free_unfreed);
-
-/* The delay lets one wake-up of the worker serve many. */
-void rb_shim_free_soon(void *memory)
-{
-	if (llist_add(memory, &unfreed))
-		schedule_delayed_work(&freeing, 1);
-}
-
-void rb_shim_finish_freeing(void)
-{
-	flush_delayed_work(&freeing);
 }
 
 struct shrinker *rb_shim_shrinker_new(const char *name)

@@ -21,8 +21,6 @@ gfp_t rb_shim_allocation_flags(void);
 struct mem_cgroup *rb_shim_begin_charging(struct mm_struct *mm);
 void rb_shim_end_charging(struct mem_cgroup *outer);
 void *rb_shim_kvzalloc(size_t size);
-void rb_shim_free_soon(void *memory);
-void rb_shim_finish_freeing(void);
 
 struct shrinker *rb_shim_shrinker_new(const char *name);
 struct rb_shim_lru *rb_shim_lru_new(struct shrinker *shrinker);

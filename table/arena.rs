@@ -38,7 +38,7 @@ pub(crate) struct Arena<T, const INLINE: usize> {
 }
 
 #[derive(Default)]
-struct Slot<T> {
+pub(crate) struct Slot<T> {
     value: T,
     generation: Generation,
 }
@@ -188,7 +188,7 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     #[inline(never)]
     fn vacate_shelved(&mut self, index: usize) {
         if let Some(annex) = &mut self.annex {
-            self.capacity -= annex.shelves.vacate(index) as u32;
+            annex.shelves.vacate(index);
         }
     }
 
@@ -383,6 +383,7 @@ pub(crate) struct Supply<T> {
 impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
     type Shortage = Shortage;
     type Supply = Supply<T>;
+    type Surplus = shelves::Surplus<Slot<T>>;
 
     #[inline]
     fn lacks(&self, count: usize) -> bool {
@@ -456,5 +457,22 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
                 *open_words |= u32::from(*free != 0) << word;
             }
         }
+    }
+
+    fn is_large(&self) -> bool {
+        self.capacity as usize > ARRAY
+    }
+
+    #[inline]
+    fn has_surplus(&self) -> bool {
+        self.annex
+            .as_ref()
+            .is_some_and(|annex| annex.shelves.has_surplus())
+    }
+
+    fn shrink(&mut self) -> Option<Self::Surplus> {
+        let shelf = self.annex.as_mut()?.shelves.take_surplus()?;
+        self.capacity -= Shelves::<Slot<T>>::SHELF as u32;
+        Some(shelf)
     }
 }

@@ -28,6 +28,7 @@ impl Current<'_> {
     pub(crate) fn exit(mut self) {
         debug!(Threads, "{} has left", log::current());
         self.locked.remove_thread(self.me);
+        self.shrink_tables();
     }
 }
 
@@ -68,6 +69,10 @@ impl Locked<'_> {
         };
         self.counters.created(Counted::Thread);
         Ok(thread)
+    }
+
+    pub(crate) fn shrink_threads(&mut self) {
+        self.shrink(|state| state.threads.table.room());
     }
 
     /// Threads may end without telling the driver. Looks at the next `count`, going round.

@@ -272,6 +272,11 @@ impl Locked<'_> {
         )
     }
 
+    pub(crate) fn shrink_calls(&mut self) {
+        self.shrink(|state| &mut state.calls.outgoing);
+        self.shrink(|state| &mut state.calls.incoming);
+    }
+
     /// Fails a received call that is on no stack.
     #[cold]
     pub(crate) fn abandon_call(&mut self, call: IncomingId, cause: Cause) {

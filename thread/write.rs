@@ -108,6 +108,7 @@ impl Current<'_> {
         if task::is_being_killed() {
             return Err(EINTR);
         }
+        self.shrink_tables();
         self.unlocked(|| {
             wait::cond_resched();
             commands.fetch();

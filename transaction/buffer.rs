@@ -164,6 +164,12 @@ impl Locked<'_> {
         }
     }
 
+    pub(crate) fn shrink_buffers(&mut self) {
+        self.shrink(|state| state.buffers.table.range_room());
+        self.shrink(|state| state.buffers.table.gap_room());
+        self.shrink(|state| state.buffers.table.tally_room());
+    }
+
     /// `BC_FREE_BUFFER`. `reader` is the current thread, if it goes on to read at once. Returns whether fds have been closed.
     #[inline]
     pub(crate) fn free_delivered(

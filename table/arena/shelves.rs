@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The slots of a large arena. They come a shelf at a time, and go again when the shelf is empty.
+//! The slots of a large arena. They come a shelf at a time, and may go again when it is empty.
 //!
 //! Shelves stand in racks of 64, so that a search passes over a rack in one step.
 
@@ -55,9 +55,15 @@ pub(super) struct Supply<T> {
     racks: Vec<Rack<T>>,
 }
 
+/// A shelf that has gone, and its rack if that held no other.
+pub(crate) struct Surplus<T> {
+    _slots: Array<T>,
+    _rack: Option<Rack<T>>,
+}
+
 impl<T: Default> Shelves<T> {
     /// Slots per shelf: what fills 2 KiB, and at most a bit each in a word.
-    const SHELF: usize = match 2048 / mem::size_of::<T>() {
+    pub(super) const SHELF: usize = match 2048 / mem::size_of::<T>() {
         slots @ ..WORD => slots,
         _ => WORD,
     };
@@ -162,50 +168,48 @@ impl<T: Default> Shelves<T> {
         Some(Self::index(self.first_open, number, slot))
     }
 
-    /// Returns how many slots that has made it give up.
-    pub(super) fn vacate(&mut self, index: usize) -> usize {
+    pub(super) fn vacate(&mut self, index: usize) {
         let (rack_number, number, slot) = Self::place(index);
         let Some(rack) = self.racks.get_mut(rack_number) else {
-            return 0;
+            return;
         };
         let shelf = rack.shelves.get_mut(number);
         let Some(shelf) =
             shelf.filter(|shelf| !shelf.slots.is_empty() && shelf.free & (1 << slot) == 0)
         else {
-            return 0;
+            return;
         };
         shelf.free |= 1 << slot;
         rack.open |= 1 << number;
         self.first_open = self.first_open.min(rack_number);
-        if shelf.free != low_bits(Self::SHELF) {
-            return 0;
+        if shelf.free == low_bits(Self::SHELF) {
+            rack.used &= !(1 << number);
+            self.empty_shelves += 1;
         }
-        rack.used &= !(1 << number);
-        self.empty_shelves += 1;
-        if self.empty_shelves <= SPARE_SHELVES {
-            return 0;
-        }
-        self.drop_last_empty_shelf().map_or(0, |()| Self::SHELF)
     }
 
-    /// The last, since the first is the first to be needed again.
-    #[cold]
-    fn drop_last_empty_shelf(&mut self) -> Option<()> {
+    pub(super) fn has_surplus(&self) -> bool {
+        self.empty_shelves > SPARE_SHELVES
+    }
+
+    /// The last empty shelf, since the first is the first to be needed again.
+    pub(super) fn take_surplus(&mut self) -> Option<Surplus<T>> {
+        if !self.has_surplus() {
+            return None;
+        }
         let rack_number = self
             .racks
             .iter()
             .rposition(|rack| rack.present != rack.used)?;
         let rack = self.racks.get_mut(rack_number)?;
         let number = (rack.present ^ rack.used).checked_ilog2()? as usize;
-        mem::take(rack.shelves.get_mut(number)?).slots.free_soon();
+        let _slots = mem::take(rack.shelves.get_mut(number)?).slots;
         rack.present ^= 1 << number;
         rack.open ^= 1 << number;
-        if rack.present == 0 {
-            mem::take(rack).shelves.free_soon();
-        }
+        let _rack = (rack.present == 0).then(|| mem::take(rack));
         self.empty_shelves -= 1;
         self.first_incomplete = self.first_incomplete.min(rack_number);
-        Some(())
+        Some(Surplus { _slots, _rack })
     }
 
     /// Whether a shelf is missing before the first that has a free slot.

@@ -5,10 +5,11 @@
 use crate::cgroup::Cgroup;
 use crate::scene::*;
 use conformance::support::*;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
 const CALLS: usize = 130_000;
+const NODES: usize = 100_000;
 const THREADS: usize = 500;
 const MOST_LEFT: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -23,6 +24,10 @@ fn leaves_little(burst: impl FnOnce(&Scene), catch_up: impl FnOnce(&Thread)) {
     let Scene { hog, service, .. } = scene;
     hog.kill();
     catch_up(&service);
+    assert_little_is_left(&cgroup, peak);
+}
+
+fn assert_little_is_left(cgroup: &Cgroup, peak: usize) {
     // Idle pages wait for this.
     reclaim();
     let left = cgroup.kernel_bytes();
@@ -41,6 +46,16 @@ fn serve_the_calls(service: &Thread) {
         }
     });
     service.is_idle();
+}
+
+fn send_objects(Scene { hog, service, .. }: &Scene) {
+    for batch in batches(0..NODES) {
+        keep_handles(service, &send_nodes(hog, service, batch));
+    }
+}
+
+fn releases_from(handle: u32) -> Vec<Command<'static>> {
+    (handle..=NODES as u32).map(Release).collect()
 }
 
 tests!(
@@ -63,7 +78,6 @@ tests!(
     }
 
     fn a_burst_of_objects_from_the_service() {
-        const NODES: usize = 100_000;
         leaves_little(
             |Scene { hog, service, .. }| hand_out(service, hog, 0..NODES),
             |service| assert_eq!(catch_up(service).len(), 2 * NODES),
@@ -71,16 +85,36 @@ tests!(
     }
 
     fn a_burst_of_objects_for_the_service() {
-        const NODES: usize = 100_000;
-        let burst = |Scene { hog, service, .. }: &Scene| {
-            for batch in batches(0..NODES) {
-                keep_handles(service, &send_nodes(hog, service, batch));
-            }
-        };
-        let release = |service: &Thread| {
-            service.write(&(1..=NODES as u32).map(Release).collect::<Vec<_>>());
-        };
-        leaves_little(burst, release);
+        leaves_little(send_objects, |service| service.write(&releases_from(1)));
+    }
+
+    fn a_dead_owner_of_which_one_object_is_kept() {
+        leaves_little(send_objects, |service| service.write(&releases_from(2)));
+    }
+
+    fn objects_that_go_one_ioctl_at_a_time() {
+        leaves_little(send_objects, |service| {
+            service.run(|device| releases_from(1).chunks(1).for_each(|one| device.write(one)));
+        });
+    }
+
+    fn objects_that_go_in_an_ioctl_which_then_waits() {
+        leaves_little(send_objects, |service| {
+            block(service);
+            let waiting = service.start_exchange(&releases_from(1), 256);
+            assert!(waiting.sleeps());
+            mem::forget(waiting);
+        });
+    }
+
+    fn a_burst_of_notices() {
+        const NOTICES: usize = 200_000;
+        let scene = Scene::new();
+        let cgroup = Cgroup::around(scene.hog.pid());
+        request_and_clear_notices(&scene.hog.thread(), NOTICES);
+        let peak = cgroup.kernel_bytes();
+        assert_eq!(catch_up(&scene.hog).len(), NOTICES);
+        assert_little_is_left(&cgroup, peak);
     }
 
     fn threads_that_end_without_a_word() {

@@ -114,6 +114,4 @@ impl<T: Default> Array<T> {
         values.0.resize_with(count, T::default);
         Ok(values)
     }
-
-    pub fn free_soon(self) {}
 }

@@ -27,6 +27,7 @@ enum Step {
         from: u32,
         count: u32,
     },
+    Shrink,
 }
 
 fn assert_holds(arena: &Table, model: &BTreeMap<u32, u64>) {
@@ -45,6 +46,13 @@ fn claim(arena: &mut Table) -> Id<Value> {
     arena.claim().unwrap()
 }
 
+fn shrink(arena: &mut Table) {
+    while arena.has_surplus() {
+        assert!(arena.is_large() && rationed(0, || arena.shrink()).is_some());
+    }
+    assert!(arena.shrink().is_none());
+}
+
 #[test]
 fn takes_the_lowest_free_slot_and_keeps_its_value() {
     let count = || prop_oneof![1..4u32, 1..700u32];
@@ -52,8 +60,9 @@ fn takes_the_lowest_free_slot_and_keeps_its_value() {
         (any::<bool>(), count()).prop_map(|(skip_zero, count)| Step::Claim { skip_zero, count }),
         (prop_oneof![0..4u32, 0..2000u32], count())
             .prop_map(|(from, count)| Step::Remove { from, count }),
+        Just(Step::Shrink),
     ];
-    for_all(12, vec(step, 0..30), |steps| {
+    for_all(12, vec(step, 0..45), |steps| {
         let (mut arena, mut model) = (Table::default(), BTreeMap::new());
         for (value, step) in (1..).zip(steps) {
             match step {
@@ -75,6 +84,7 @@ fn takes_the_lowest_free_slot_and_keeps_its_value() {
                     let removed = arena.id_at(slot).map(|id| rationed(0, || arena.remove(id))[0]);
                     assert_eq!(removed, model.remove(&slot));
                 }),
+                Step::Shrink => shrink(&mut arena),
             }
             assert_holds(&arena, &model);
             let left = arena.all_mut().map(|value| value[0]).filter(|&value| value != 0);
@@ -94,7 +104,8 @@ fn grows_by_supplies_that_come_late_or_never() {
                 0 => model.split_off(&(dice as u32 % 2000)).into_keys().for_each(|slot| {
                     arena.remove(Id::at(slot));
                 }),
-                1..40 if !on_the_way.is_empty() => {
+                1 => shrink(&mut arena),
+                2..40 if !on_the_way.is_empty() => {
                     let mut supply = on_the_way.swap_remove(dice % on_the_way.len());
                     rationed(0, || arena.grow(&mut supply));
                 }
@@ -120,8 +131,9 @@ fn shrinks_around_what_stays_in_whatever_order_the_rest_goes() {
     for_all(8, Just((0..3000).collect::<Vec<usize>>()).prop_shuffle(), |order| {
         let mut arena = Table::default();
         let ids: Vec<_> = order.iter().map(|_| claim(&mut arena)).collect();
-        assert!(arena.bytes() > 700 << 10);
         order.iter().skip(5).for_each(|&place| arena.vacate(ids[place]));
+        assert!(arena.bytes() > 700 << 10);
+        shrink(&mut arena);
         assert!(arena.bytes() <= 1024 * 264 + (5 + 8) * 2048);
     });
 }
@@ -135,6 +147,7 @@ fn traffic_at_the_edge_of_a_shelf_allocates_once() {
             let burst = |arena: &mut Table| [(); 20].map(|()| claim(arena));
             let ids = rationed(if round == 0 { usize::MAX } else { 0 }, || burst(&mut arena));
             ids.into_iter().for_each(|id| arena.vacate(id));
+            shrink(&mut arena);
         }
     }
 }

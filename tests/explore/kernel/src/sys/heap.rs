@@ -152,8 +152,6 @@ impl<T: Default> Array<T> {
         values.0.resize_with(count, T::default);
         Ok(values)
     }
-
-    pub(crate) fn free_soon(self) {}
 }
 
 pub(crate) struct KVec<T>(Vec<T>);
