@@ -124,22 +124,22 @@ impl Process {
     pub(crate) fn open(context: &Arc<Context>, credentials: &Credential) -> Result<Arc<Self>> {
         let (current, driver) = (current!(), &context.driver);
         let process = try_pin_init!(Self {
-                   context: context.clone(),
-                   serial: driver.new_serial(),
-                   task: current.group_leader().into(),
-                   pid: task::tgid(current),
-                   credentials: credentials.into(),
-                   account: Account::current(),
-                   default_priority: lending::default_for(current),
-                   waker: driver.waker,
-                   is_dead: AtomicBool::new(false),
-                   is_known_frozen: AtomicBool::new(false),
-                   unawaited: Unawaited::default(),
-        handles_of_group: AtomicU32::new(0),
-                   pages: SharedPages::new(&driver.lru)?,
-                   pollers <- Pollers::new(),
-                   state <- new_spinlock!(State::default(), "binder::process"),
-               });
+            context: context.clone(),
+            serial: driver.new_serial(),
+            task: current.group_leader().into(),
+            pid: task::tgid(current),
+            credentials: credentials.into(),
+            account: Account::current(),
+            default_priority: lending::default_for(current),
+            waker: driver.waker,
+            is_dead: AtomicBool::new(false),
+            is_known_frozen: AtomicBool::new(false),
+            unawaited: Unawaited::default(),
+            handles_of_group: AtomicU32::new(0),
+            pages: SharedPages::new(&driver.lru)?,
+            pollers <- Pollers::new(),
+            state <- new_spinlock!(State::default(), "binder::process"),
+        });
         let process = Arc::pin_init(process, heap::flags())?;
         // In place, since the state is large.
         process.lock().furnish()?;
