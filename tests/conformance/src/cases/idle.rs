@@ -50,15 +50,23 @@ static SPAWNED: AtomicU32 = AtomicU32::new(0);
 static FINISHED: AtomicU32 = AtomicU32::new(0);
 static ONEWAY_CALLS: AtomicU32 = AtomicU32::new(0);
 
+/// What a new thread does before it joins the pool. It is given the tid of the one that started it.
+type Prelude = fn(i32);
+
 /// A pool thread, as in libbinder.
-fn serve(device: Device) {
+fn serve(device: Device, prelude: Prelude) {
+    // SAFETY: Takes no pointer.
+    let tid = unsafe { libc::gettid() };
     let mut work = step(&device, &[RegisterLooper]);
     loop {
         for work in work {
             match work {
                 SpawnLooper => {
                     SPAWNED.fetch_add(1, Relaxed);
-                    drop(std::thread::spawn(move || serve(device)));
+                    std::thread::spawn(move || {
+                        prelude(tid);
+                        serve(device, prelude);
+                    });
                 }
                 Transaction(call) => {
                     ONEWAY_CALLS.fetch_add(call.flags & TF_ONE_WAY, Relaxed);
@@ -77,14 +85,14 @@ fn serve(device: Device) {
 }
 
 /// A server whose main thread is in a call that never ends, and whose pool [`serve`]s.
-fn busy_server() -> (Process, Process) {
+fn busy_server(prelude: Prelude) -> (Process, Process) {
     let (server, client) = pair();
     server.set_max_threads(3).unwrap();
     client.thread().call(0, &Message::new());
     assert!(matches!(server.read()[..], [SpawnLooper, Transaction(_)]));
     block(&server);
     block(&client);
-    server.run(|device| drop(std::thread::spawn(move || serve(device))));
+    server.run(move |device| drop(std::thread::spawn(move || serve(device, prelude))));
     (server, client)
 }
 
@@ -139,7 +147,8 @@ tests!(
 
     fn an_idle_pool_starts_no_thread_during_one_long_call() {
         Parameter::named("idle_timeout_ms").set(1);
-        let (server, client) = busy_server();
+        // A thread that joined before its starter was idle again would rightly ask for another.
+        let (server, client) = busy_server(|starter| wait_until(|| os::is_asleep(starter)));
         let_time_outs_pass();
         // A new thread may ask for one more, as it may in a pool that never shrinks.
         let spawned = server.run(|_| SPAWNED.load(Relaxed));
@@ -151,7 +160,7 @@ tests!(
     fn no_call_is_lost_to_a_thread_that_is_leaving() {
         const LEAVERS: u32 = 40;
         Parameter::named("idle_timeout_ms").set(1);
-        let (server, client) = busy_server();
+        let (server, client) = busy_server(|_| {});
         let mut rounds = 0;
         while rounds < 5 || server.run(|_| FINISHED.load(Relaxed)) < LEAVERS {
             client.run(|device| {
