@@ -5,8 +5,8 @@
 use crate::cgroup::Cgroup;
 use crate::scene::*;
 use conformance::support::*;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{mem, thread};
 
 const CALLS: usize = 130_000;
 const NODES: usize = 100_000;
@@ -101,9 +101,7 @@ tests!(
     fn objects_that_go_in_an_ioctl_which_then_waits() {
         leaves_little(send_objects, |service| {
             block(service);
-            let waiting = service.start_exchange(&releases_from(1), 256);
-            assert!(waiting.sleeps());
-            mem::forget(waiting);
+            drop(service.block(&releases_from(1)));
         });
     }
 
