@@ -32,8 +32,9 @@ pub(crate) struct Arena<T, const INLINE: usize> {
     /// A bit for each of the first 64 slots of the array that is free.
     free: u64,
     annex: Option<Box<Annex<T>>>,
-    len: u32,
     capacity: u32,
+    /// How many of those slots are free.
+    room: u32,
     latest: Generation,
 }
 
@@ -77,8 +78,8 @@ impl<T: Default, const INLINE: usize> Default for Arena<T, INLINE> {
             array: Array::default(),
             free: const { low_bits(INLINE) },
             annex: None,
-            len: 0,
             capacity: INLINE as u32,
+            room: INLINE as u32,
             latest: Generation::NONE,
         }
     }
@@ -86,11 +87,11 @@ impl<T: Default, const INLINE: usize> Default for Arena<T, INLINE> {
 
 impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     pub(crate) fn len(&self) -> usize {
-        self.len as usize
+        self.capacity.wrapping_sub(self.room) as usize
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.room == self.capacity
     }
 
     /// The memory that its slots take.
@@ -119,7 +120,7 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
                 Id::new(free.trailing_zeros(), generation)
             }
         };
-        self.len = self.len.wrapping_add(1);
+        self.room = self.room.wrapping_sub(1);
         if IS_CHECKED {
             self.slot_mut(id).generation = id.generation;
         }
@@ -130,7 +131,8 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         let annex = self.annex.as_mut()?;
         let word = annex.open_words.trailing_zeros();
         let Some(free) = annex.free.get_mut(word as usize) else {
-            return Some(Id::new((ARRAY + annex.shelves.claim()?) as u32, generation));
+            let index = annex.shelves.claim()?.wrapping_add(ARRAY);
+            return Some(Id::new(index as u32, generation));
         };
         let bit = free.trailing_zeros();
         *free &= free.wrapping_sub(1);
@@ -169,7 +171,7 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
             index @ ..WORD => self.free |= 1 << index,
             index => self.vacate_later(index),
         }
-        self.len = self.len.wrapping_sub(1);
+        self.room = self.room.wrapping_add(1);
     }
 
     #[inline(always)]
@@ -224,6 +226,20 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.used_slot(index)
     }
 
+    /// Like indexing, but reaches a shelf without a call. That takes more code, so it is for loops.
+    #[inline(always)]
+    pub(super) fn step_to(&self, id: Id<T>) -> Option<&T> {
+        if IS_CHECKED {
+            self.check(id);
+        }
+        let slot = match id.offset() {
+            index if index < self.array.len() => &self.array[index],
+            index if index < INLINE => &self.inline[index],
+            index => self.shelves()?.slot(index.wrapping_sub(ARRAY))?,
+        };
+        Some(&slot.value)
+    }
+
     /// The id of whatever is in the slot with this number.
     #[inline]
     pub(crate) fn id_at(&self, index: u32) -> Option<Id<T>> {
@@ -271,8 +287,9 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
                 },
             }
         }
-        let shelves = &self.annex.as_ref()?.shelves;
-        let shelved = shelves.first_used_from(from.saturating_sub(ARRAY))?;
+        let shelved = self
+            .shelves()?
+            .first_used_from(from.saturating_sub(ARRAY))?;
         self.id_at((ARRAY + shelved) as u32)
     }
 
@@ -301,6 +318,16 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
         self.array.len().max(INLINE)
     }
 
+    fn add_slots(&mut self, count: usize) {
+        self.capacity += count as u32;
+        self.room += count as u32;
+    }
+
+    #[inline(always)]
+    fn shelves(&self) -> Option<&Shelves<Slot<T>>> {
+        self.annex.as_ref().map(|annex| &annex.shelves)
+    }
+
     #[inline(always)]
     fn slot(&self, id: Id<T>) -> &Slot<T> {
         match id.offset() {
@@ -322,9 +349,8 @@ impl<T: Default, const INLINE: usize> Arena<T, INLINE> {
     // An inline slot stands in for one that does not exist, because the alternative is a panic.
     #[cold]
     fn shelved(&self, index: usize) -> &Slot<T> {
-        let (annex, index) = (self.annex.as_ref(), index.wrapping_sub(ARRAY));
-        annex
-            .and_then(|annex| annex.shelves.slot(index))
+        self.shelves()
+            .and_then(|shelves| shelves.slot(index.wrapping_sub(ARRAY)))
             .unwrap_or(&self.inline[0])
     }
 
@@ -387,7 +413,7 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
 
     #[inline]
     fn lacks(&self, count: usize) -> bool {
-        count > self.capacity.wrapping_sub(self.len) as usize
+        count > self.room as usize
     }
 
     fn shortage(&self) -> Shortage {
@@ -431,7 +457,8 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
             self.annex = supply.annex.take();
         }
         if let (Some(annex), Some(shelf)) = (&mut self.annex, &mut supply.shelf) {
-            self.capacity += annex.shelves.grow(shelf) as u32;
+            let added = annex.shelves.grow(shelf);
+            self.add_slots(added);
         }
         let (old, new) = (self.array_len(), supply.array.len());
         if new <= old {
@@ -440,7 +467,7 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
         let slots = first_slots(&mut self.inline, &mut self.array);
         iter::zip(slots, supply.array.iter_mut()).for_each(|(old, new)| mem::swap(old, new));
         mem::swap(&mut self.array, &mut supply.array);
-        self.capacity += (new - old) as u32;
+        self.add_slots(new - old);
 
         let below = |end: usize, word: usize| match end.saturating_sub(word * WORD) {
             0 => 0,
@@ -465,14 +492,16 @@ impl<T: Default, const INLINE: usize> Grow for Arena<T, INLINE> {
 
     #[inline]
     fn has_surplus(&self) -> bool {
-        self.annex
-            .as_ref()
-            .is_some_and(|annex| annex.shelves.has_surplus())
+        // The first test is the cheaper one, and nearly always settles it.
+        self.room as usize > Shelves::<Slot<T>>::SPARE_SLOTS
+            && self.shelves().is_some_and(Shelves::has_surplus)
     }
 
     fn shrink(&mut self) -> Option<Self::Surplus> {
         let shelf = self.annex.as_mut()?.shelves.take_surplus()?;
-        self.capacity -= Shelves::<Slot<T>>::SHELF as u32;
+        let lost = Shelves::<Slot<T>>::SHELF as u32;
+        self.capacity -= lost;
+        self.room -= lost;
         Some(shelf)
     }
 }

@@ -236,6 +236,19 @@ where
         self.entry(id).key
     }
 
+    /// The key and the value, for the price of one look-up.
+    #[inline(always)]
+    pub(crate) fn keyed(&self, id: Id<V>) -> (K, &V) {
+        let entry = self.entry(id);
+        (entry.key, &entry.value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn keyed_mut(&mut self, id: Id<V>) -> (K, &mut V) {
+        let entry = self.entry_mut(id);
+        (entry.key, &mut entry.value)
+    }
+
     /// Any entry with this key.
     #[inline]
     pub(crate) fn find(&self, key: K) -> Option<Id<V>> {
@@ -252,24 +265,27 @@ where
     /// Any entry with this key, or else the place for one.
     #[inline]
     pub(crate) fn locate(&self, key: K) -> Result<Id<V>, Vacancy<K, V>> {
-        let (mut at, mut below) = (self.root, None);
-        while let Some(id) = at {
-            let entry = self.entry(id);
-            if key == entry.key {
-                return Ok(id);
-            }
-            let side = Side::right_if(key > entry.key);
-            (at, below) = (entry.children[side], Some((id, side)));
-        }
+        let mut at = self.root;
+        let below = loop {
+            let Some((id, entry)) = self.step_to(at) else {
+                break None;
+            };
+            at = match entry.children {
+                [left @ Some(_), _] if key < entry.key => left,
+                [_, right @ Some(_)] if key > entry.key => right,
+                _ if key == entry.key => return Ok(id),
+                _ => break Some((id, Side::right_if(key > entry.key))),
+            };
+        };
         Err(Vacancy { key, below })
     }
 
     /// Behind all entries with the same key.
     fn vacancy_for(&self, key: K) -> Vacancy<K, V> {
         let (mut at, mut below) = (self.root, None);
-        while let Some(id) = at {
-            let side = Side::right_if(key >= self.key(id));
-            (at, below) = (self.child(id, side), Some((id, side)));
+        while let Some((id, entry)) = self.step_to(at) {
+            let side = Side::right_if(key >= entry.key);
+            (at, below) = (entry.children[side], Some((id, side)));
         }
         Vacancy { key, below }
     }
@@ -278,8 +294,7 @@ where
     #[inline(always)]
     pub(crate) fn first_from(&self, key: K) -> Option<Id<V>> {
         let (mut found, mut at) = (None, self.root);
-        while let Some(id) = at {
-            let entry = self.entry(id);
+        while let Some((_, entry)) = self.step_to(at) {
             let [left, right] = entry.children;
             (found, at) = if entry.key < key {
                 (found, right)
@@ -313,6 +328,12 @@ where
     #[inline]
     fn entry(&self, id: Id<V>) -> &Entry<K, V> {
         &self.entries[id.cast()]
+    }
+
+    /// For a search. See [`Arena::step_to`].
+    #[inline(always)]
+    fn step_to(&self, id: Option<Id<V>>) -> Option<(Id<V>, &Entry<K, V>)> {
+        Some((id?, self.entries.step_to(id?.cast())?))
     }
 
     #[inline]

@@ -4,7 +4,7 @@
 //!
 //! Shelves stand in racks of 64, so that a search passes over a rack in one step.
 
-use core::{iter, mem, slice};
+use core::{iter, mem, num::NonZeroU64, slice};
 
 use super::{low_bits, WORD};
 use crate::sys::heap::{Array, NoMemory, Vec};
@@ -68,6 +68,9 @@ impl<T: Default> Shelves<T> {
         _ => WORD,
     };
 
+    /// An arena with no more free slots than this has no surplus.
+    pub(super) const SPARE_SLOTS: usize = SPARE_SHELVES as usize * Self::SHELF;
+
     pub(super) fn new() -> Self {
         Self {
             racks: Vec::new(),
@@ -79,17 +82,21 @@ impl<T: Default> Shelves<T> {
 
     /// The rack, the shelf in it, and the slot on that.
     fn place(index: usize) -> (usize, usize, usize) {
-        // Dividing in 32 bits is cheaper, and no index has more.
-        let (index, size) = (index as u32, Self::SHELF as u32);
-        let shelf = (index / size) as usize;
-        (shelf / WORD, shelf % WORD, (index % size) as usize)
+        // Multiplying is cheaper than `/`, and exact below 2^26. Any higher index comes out beyond
+        // the last rack.
+        const { assert!(MOST_RACKS * WORD * WORD <= 1 << 26) };
+        let reciprocal = const { (1u64 << 32).div_ceil(Self::SHELF as u64) };
+        let shelf = ((u64::from(index as u32) * reciprocal) >> 32) as usize;
+        let slot = index.wrapping_sub(shelf * Self::SHELF);
+        (shelf / WORD, shelf % WORD, slot % WORD)
     }
 
     fn index(rack: usize, shelf: usize, slot: usize) -> usize {
-        (rack * WORD + shelf) * Self::SHELF + slot
+        // In 32 bits, the compiler can see that nothing overflows.
+        (rack as u32 as usize * WORD + shelf) * Self::SHELF + slot
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn slot(&self, index: usize) -> Option<&T> {
         let (rack, shelf, slot) = Self::place(index);
         self.racks.get(rack)?.shelves.get(shelf)?.slots.get(slot)
@@ -154,38 +161,44 @@ impl<T: Default> Shelves<T> {
     }
 
     pub(super) fn claim(&mut self) -> Option<usize> {
-        while self.racks.get(self.first_open)?.open == 0 {
+        let mut rack = self.racks.get_mut(self.first_open)?;
+        while rack.open == 0 {
             self.first_open += 1;
+            rack = self.racks.get_mut(self.first_open)?;
         }
-        let rack = self.racks.get_mut(self.first_open)?;
         let number = rack.open.trailing_zeros() as usize;
         let shelf = rack.shelves.get_mut(number)?;
-        let slot = shelf.free.trailing_zeros() as usize;
-        shelf.free &= shelf.free.wrapping_sub(1);
-        self.empty_shelves -= u32::from(rack.used & (1 << number) == 0);
-        rack.used |= 1 << number;
-        rack.open ^= u64::from(shelf.free == 0) << number;
+        let free = NonZeroU64::new(shelf.free)?;
+        shelf.free &= free.get() - 1;
+        if shelf.free == 0 {
+            rack.open ^= 1 << number;
+        }
+        if free.get() == low_bits(Self::SHELF) {
+            rack.used |= 1 << number;
+            self.empty_shelves -= 1;
+        }
+        let slot = free.trailing_zeros() as usize;
         Some(Self::index(self.first_open, number, slot))
     }
 
-    pub(super) fn vacate(&mut self, index: usize) {
+    pub(super) fn vacate(&mut self, index: usize) -> Option<()> {
         let (rack_number, number, slot) = Self::place(index);
-        let Some(rack) = self.racks.get_mut(rack_number) else {
-            return;
-        };
-        let shelf = rack.shelves.get_mut(number);
-        let Some(shelf) =
-            shelf.filter(|shelf| !shelf.slots.is_empty() && shelf.free & (1 << slot) == 0)
-        else {
-            return;
-        };
+        let rack = self.racks.get_mut(rack_number)?;
+        let shelf = rack.shelves.get_mut(number)?;
+        let free = shelf.free;
+        if shelf.slots.is_empty() || free & (1 << slot) != 0 {
+            return None;
+        }
         shelf.free |= 1 << slot;
-        rack.open |= 1 << number;
-        self.first_open = self.first_open.min(rack_number);
+        if free == 0 {
+            rack.open |= 1 << number;
+            self.first_open = self.first_open.min(rack_number);
+        }
         if shelf.free == low_bits(Self::SHELF) {
             rack.used &= !(1 << number);
             self.empty_shelves += 1;
         }
+        Some(())
     }
 
     pub(super) fn has_surplus(&self) -> bool {

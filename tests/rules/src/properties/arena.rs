@@ -138,6 +138,33 @@ fn shrinks_around_what_stays_in_whatever_order_the_rest_goes() {
     });
 }
 
+/// A slot's shelf is found by multiplying, which is exact only up to a point, and differently so
+/// for each size of shelf.
+#[test]
+fn each_number_leads_to_its_own_slot_or_to_none() {
+    fn check<const WORDS: usize>()
+    where
+        [u32; WORDS]: Default,
+    {
+        const SLOTS: u32 = 300_000;
+        let mut arena = Arena::<[u32; WORDS], 1>::default();
+        make_room(&mut arena, SLOTS as usize);
+        for number in 0..SLOTS {
+            let id = arena.claim().unwrap();
+            assert_eq!((id.index(), arena[id][0]), (number, 0));
+            arena[id][0] = number + 1;
+        }
+        assert!((0..SLOTS).all(|number| arena.get(Id::at(number)).unwrap()[0] == number + 1));
+        let starts = (19..32).map(|bit| 1 << bit).chain([u32::MAX - 5000]);
+        for number in starts.flat_map(|start| start..=start + 5000) {
+            assert!(arena.id_at(number).is_none() && arena.peek(number).is_none());
+        }
+    }
+
+    // With its generation, each is a word longer. So a shelf holds 64, 51, 25, 21 or 15.
+    [check::<3>, check::<9>, check::<19>, check::<23>, check::<32>].iter().for_each(|it| it());
+}
+
 #[test]
 fn traffic_at_the_edge_of_a_shelf_allocates_once() {
     let mut arena = Table::default();
