@@ -88,6 +88,13 @@ impl Nodes {
         (node.id == address.id && is_usable).then_some(address.node)
     }
 
+    /// What the owner knows it by.
+    #[inline(always)]
+    pub(crate) fn ptr_and_cookie(&self, node: NodeId) -> (u64, u64) {
+        let (ptr, node) = self.keyed(node);
+        (ptr, node.cookie)
+    }
+
     /// For a buffer of the owner, which lets go with [`Held::release_from_buffer`].
     #[inline]
     pub(crate) fn hold_for_buffer(&mut self, node: NodeId, strength: Strength) {
@@ -164,14 +171,9 @@ impl Held<'_> {
         strength: Strength,
         is_reply: bool,
     ) -> Result<(NodeId, bool), Cause> {
-        let id = self.find_or_add_node(object, is_reply)?;
-        let Node {
-            cookie,
-            counts,
-            work,
-            ..
-        } = self.nodes[id];
-        if cookie != object.cookie() {
+        let (id, node) = self.find_or_add_node(object, is_reply)?;
+        let Node { counts, work, .. } = *node;
+        if node.cookie != object.cookie() {
             return Err(Flaw::BadCookie.into());
         }
         let (is_untold, is_queued) = (!counts.owner_is_told(strength), self.works.is_queued(work));
@@ -196,16 +198,21 @@ impl Held<'_> {
     }
 
     pub(crate) fn make_manager_node(&mut self, object: &FlatObject) -> Result<NodeAddress, Cause> {
-        let node = self.find_or_add_node(object, false)?;
-        self.nodes.table[node].counts.make_manager();
-        Ok(self.address_of(node))
+        let process = self.process;
+        let (id, node) = self.find_or_add_node(object, false)?;
+        node.counts.make_manager();
+        Ok(NodeAddress::new(process, object.ptr(), id, node))
     }
 
     /// The caller takes a reference before it drops the lock.
     #[inline(always)]
-    fn find_or_add_node(&mut self, object: &FlatObject, is_reply: bool) -> Result<NodeId, Cause> {
+    fn find_or_add_node(
+        &mut self,
+        object: &FlatObject,
+        is_reply: bool,
+    ) -> Result<(NodeId, &mut Node), Cause> {
         let vacancy = match self.nodes.locate(object.ptr()) {
-            Ok(node) => return Ok(node),
+            Ok(id) => return Ok((id, &mut self.nodes.table[id])),
             Err(vacancy) => vacancy,
         };
         if !is_reply {
@@ -215,17 +222,19 @@ impl Held<'_> {
                     .wrapping_sub(self.nodes.for_others as usize),
             )?;
         }
-        let node = self.nodes.table.fill(vacancy, false)?;
-        self.nodes.table[node] = Node {
+        let id = self.nodes.table.fill(vacancy, false)?;
+        let new = Node {
             cookie: object.cookie(),
             id: self.new_id(Counted::Node),
             flags: object.flags(),
-            work: self.works.create(Work::Node(node))?,
+            work: self.works.create(Work::Node(id))?,
             oneway: Line::default(),
             counts: Counts::new(is_reply),
         };
         self.nodes.for_others = self.nodes.for_others.wrapping_add(is_reply.into());
-        Ok(node)
+        let node = &mut self.nodes.table[id];
+        *node = new;
+        Ok((id, node))
     }
 
     #[inline]
@@ -284,8 +293,10 @@ impl State {
     #[inline(never)]
     fn delete_node(&mut self, id: NodeId, work: WorkId) {
         self.works.dequeue(work);
-        self.nodes.table[id].end(&mut self.works, &mut self.nodes.for_others);
-        self.nodes.table.vacate(id);
+        self.nodes.table.vacate_if(id, |_, node| {
+            node.end(&mut self.works, &mut self.nodes.for_others);
+            true
+        });
     }
 
     /// Returns whether a handle holds it.

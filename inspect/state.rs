@@ -298,7 +298,7 @@ impl<'a, 'b> Printer<'a, 'b> {
     }
 
     fn pointers(&mut self, state: &State, node: NodeId) -> fmt::Result {
-        let (ptr, cookie) = (state.nodes.key(node), state.nodes[node].cookie);
+        let (ptr, cookie) = state.nodes.ptr_and_cookie(node);
         if self.style.is_hashed {
             write!(self, "u{} c{}", Hashed(ptr), Hashed(cookie))
         } else {
@@ -328,7 +328,7 @@ impl<'a, 'b> Printer<'a, 'b> {
         if !is_there(process) {
             return Ok(());
         }
-        let (node, ptr) = (&process.nodes[id], process.nodes.key(id));
+        let (ptr, node) = process.nodes.keyed(id);
         let (counts, strengths) = (&node.counts, [Strength::Strong, Strength::Weak]);
         let [hs, hw] = strengths.map(|strength| u8::from(counts.owner_is_told(strength)));
         let [ls, lw] = strengths.map(|strength| counts.local(strength));

@@ -73,6 +73,28 @@ impl Handle {
         *count = count.saturating_add(1);
         *count == 1
     }
+
+    /// Returns nothing if it has no count of this strength.
+    #[inline(always)]
+    fn release(&mut self, strength: Strength) -> Option<Released> {
+        let count = self.count(strength);
+        *count = count.checked_sub(1)?;
+        if self.strong == 0 && self.weak == 0 {
+            let notices = mem::take(&mut self.notices);
+            return Some(Released::Whole(self.node.take(), notices));
+        }
+        let is_weakened = self.strong == 0 && strength == Strength::Strong;
+        let node = self.node.as_mut().filter(|_| is_weakened);
+        Some(Released::Part(node.map(NodeRef::split_off_strong)))
+    }
+}
+
+/// What a handle gives up with a count.
+enum Released {
+    /// The strong part of its reference, if it has only weak counts left.
+    Part(Option<NodeRef>),
+    /// It has no count left.
+    Whole(Option<NodeRef>, [Option<NoticeId>; 2]),
 }
 
 /// Other modules may read the table.
@@ -136,15 +158,16 @@ impl Held<'_> {
             .as_mut()
             .filter(|_| !self.process.is_dead())
             .ok_or(Cause::Died)?;
-        let handle = match self
+        let (handle, slot) = match self
             .handles
             .locate((new.address.owner.serial, new.address.ptr))
         {
             Ok(handle) => {
-                if let Some(held) = &mut self.handles.table[handle].node {
+                let slot = &mut self.handles.table[handle];
+                if let Some(held) = &mut slot.node {
                     held.absorb(new);
                 }
-                handle
+                (handle, slot)
             }
             Err(vacancy) => {
                 let count = self.handles_of_group().fetch_add(1, Relaxed);
@@ -155,10 +178,10 @@ impl Held<'_> {
                 let id = self.new_id(Counted::Handle);
                 let slot = &mut self.handles.table[handle];
                 (slot.id, slot.node) = (id, node.take());
-                handle
+                (handle, slot)
             }
         };
-        Ok((handle, self.handles.table[handle].take(strength)))
+        Ok((handle, slot.take(strength)))
     }
 
     fn handles_of_group(&self) -> &AtomicU32 {
@@ -223,31 +246,29 @@ impl Locked<'_> {
     /// Takes a count off a handle. Returns what it no longer needs of its node.
     #[inline(always)]
     pub(crate) fn uncount(&mut self, number: u32, strength: Strength) -> Option<NodeRef> {
-        let id = self.handles.id_at(number);
-        let Some(id) = id.filter(|&id| *self.handles.table[id].count(strength) != 0) else {
-            // A release takes the handles before the buffers that hold them.
-            if !self.process.is_dead() {
-                user_error!("released the handle {number} more often than it acquired it");
-            }
-            return None;
-        };
-        let handle = &mut self.handles.table[id];
-        *handle.count(strength) -= 1;
-        if handle.strong == 0 && handle.weak == 0 {
-            let (node, notices) = (handle.node.take(), mem::take(&mut handle.notices));
-            self.handles.table.vacate(id);
-            self.uncount_handles(1);
-            if let (Some(node), [Some(_), _] | [_, Some(_)]) = (&node, notices) {
-                self.end_notices(&node.address, notices);
-            }
-            return node;
+        let mut left = None;
+        if let Some(id) = self.handles.id_at(number) {
+            self.handles.table.vacate_if(id, |_, handle| {
+                left = handle.release(strength);
+                matches!(left, Some(Released::Whole(..)))
+            });
         }
-        let is_weakened = handle.strong == 0 && strength == Strength::Strong;
-        handle
-            .node
-            .as_mut()
-            .filter(|_| is_weakened)
-            .map(NodeRef::split_off_strong)
+        match left {
+            Some(Released::Part(node)) => node,
+            Some(Released::Whole(node, notices)) => {
+                self.uncount_handles(1);
+                if let (Some(node), [Some(_), _] | [_, Some(_)]) = (&node, notices) {
+                    self.end_notices(&node.address, notices);
+                }
+                node
+            }
+            // A release takes the handles before the buffers that hold them.
+            None if self.process.is_dead() => None,
+            None => {
+                user_error!("released the handle {number} more often than it acquired it");
+                None
+            }
+        }
     }
 
     /// The process has died, and so gets no more.

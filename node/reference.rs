@@ -38,6 +38,17 @@ const STRONG: u64 = 1 << 1;
 const MANAGER: u64 = 1 << 2;
 
 impl NodeAddress {
+    #[inline(always)]
+    pub(super) fn new(owner: &Arc<Process>, ptr: u64, place: NodeId, node: &Node) -> Self {
+        Self {
+            owner: owner.clone(),
+            ptr,
+            node: place,
+            id: node.id,
+            flags: node.flags,
+        }
+    }
+
     pub(crate) fn is_in(&self, process: &Arc<Process>) -> bool {
         Arc::ptr_eq(&self.owner, process)
     }
@@ -155,21 +166,11 @@ impl Locked<'_> {
 }
 
 impl Held<'_> {
-    pub(super) fn address_of(&self, node: NodeId) -> NodeAddress {
-        let Node { id, flags, .. } = self.nodes[node];
-        NodeAddress {
-            owner: self.process.clone(),
-            ptr: self.nodes.key(node),
-            node,
-            id,
-            flags,
-        }
-    }
-
     #[inline(always)]
     pub(crate) fn refer_to(&mut self, node: NodeId, strength: Strength) -> NodeRef {
-        let (nodes, is_strong) = (&mut self.nodes, strength == Strength::Strong);
-        let held = &mut nodes.table[node];
+        let (process, is_strong) = (self.process, strength == Strength::Strong);
+        let nodes = &mut self.nodes;
+        let (ptr, held) = nodes.table.keyed_mut(node);
         nodes.for_others = nodes
             .for_others
             .wrapping_add((!held.is_for_others()).into());
@@ -181,7 +182,7 @@ impl Held<'_> {
         let bits =
             HANDLE | (u64::from(is_strong) * STRONG) | (u64::from(counts.is_manager()) * MANAGER);
         NodeRef {
-            address: self.address_of(node),
+            address: NodeAddress::new(process, ptr, node, held),
             bits,
         }
     }

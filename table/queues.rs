@@ -80,7 +80,7 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
 
     #[inline]
     pub(crate) fn destroy(&mut self, entry: Id<T>) {
-        self.unlink(entry.cast());
+        self.dequeue(entry);
         self.links.vacate(entry.cast());
     }
 
@@ -158,25 +158,18 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         if next == id {
             return;
         }
-        self.unlink(id);
         let previous = mem::replace(&mut self.links[next].previous, id);
-        self.links[previous].next = id;
-        let link = &mut self.links[id];
-        (link.previous, link.next) = (previous, next);
+        if previous != id {
+            self.relink(id, previous, next);
+            self.links[previous].next = id;
+        }
     }
 
     /// Takes the entry out of its queue, if it is in one. Returns its value.
     #[inline]
     pub(crate) fn dequeue(&mut self, entry: Id<T>) -> T {
         let id = entry.cast();
-        let link = &mut self.links[id];
-        let (previous, next) = (
-            mem::replace(&mut link.previous, id),
-            mem::replace(&mut link.next, id),
-        );
-        let value = link.value;
-        self.join(previous, next);
-        value
+        self.relink(id, id, id)
     }
 
     /// Takes entries out of their queue, from `first` on, for as long as `pick` makes something of
@@ -209,18 +202,17 @@ impl<T: Copy + Default, const INLINE: usize> Queues<T, INLINE> {
         has_taken
     }
 
+    /// Points an entry at new neighbours, and joins those that it had. Returns its value.
     #[inline(always)]
-    fn join(&mut self, previous: Id<Link<T>>, next: Id<Link<T>>) {
-        self.links[previous].next = next;
-        self.links[next].previous = previous;
-    }
-
-    #[inline(always)]
-    fn unlink(&mut self, id: Id<Link<T>>) {
-        let Link { previous, next, .. } = self.links[id];
-        if next != id {
-            self.join(previous, next);
+    fn relink(&mut self, id: Id<Link<T>>, previous: Id<Link<T>>, next: Id<Link<T>>) -> T {
+        let link = &mut self.links[id];
+        let old = *link;
+        (link.previous, link.next) = (previous, next);
+        if old.next != id {
+            self.links[old.previous].next = old.next;
+            self.links[old.next].previous = old.previous;
         }
+        old.value
     }
 }
 

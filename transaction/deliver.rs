@@ -61,7 +61,7 @@ impl Current<'_> {
             && state
                 .threads
                 .begin_handling(me, &mut state.calls, call, priority);
-        let node = node.map(|node| (state.nodes.key(node), state.nodes[node].cookie));
+        let node = node.map(|node| state.nodes.ptr_and_cookie(node));
         let data = mapping.wrapping_add(buffer.span().start as u64);
         describe(
             buffer,
