@@ -88,7 +88,7 @@ pub(crate) struct State {
     next_id: u32,
     /// Its release has ended, and what is left is held by others.
     is_released: bool,
-    /// Saves a small process from looking for tables to shrink.
+    /// Some table has had shelves. Saves a small process from looking for any to shrink.
     has_large_table: bool,
     checks: check::Budget,
 }

@@ -71,8 +71,10 @@ impl Locked<'_> {
     /// For each turn of a loop that userspace can make long.
     #[inline]
     pub(crate) fn pace(&mut self) {
-        self.steps = self.steps.wrapping_add(1);
-        if self.steps % STEPS_PER_HOLD == 0 {
+        // Reaching the shelves of a large table makes a turn about twice as long.
+        self.steps = self.steps.wrapping_add(1 + u32::from(self.has_large_table));
+        if self.steps >= STEPS_PER_HOLD {
+            self.steps = 0;
             self.pause();
         }
     }
