@@ -28,13 +28,13 @@ mod ioctls;
 
 /// What every device is connected to.
 #[derive(Clone)]
-pub(crate) struct Hub {
+pub(crate) struct Shared {
     pub(crate) driver: Arc<Driver>,
     logs: Option<Arc<Logs>>,
 }
 
-impl Hub {
-    /// Opens the doors that the driver can do without: debugfs and netlink.
+impl Shared {
+    /// Registers what the driver can do without: debugfs and netlink.
     pub(crate) fn open(driver: Arc<Driver>) -> Self {
         driver.history.reports.register();
         let folder = debugfs::Dir::new(&CName::new(b"binder"));
@@ -51,11 +51,15 @@ pub(crate) struct Device {
 }
 
 impl Device {
-    pub(crate) fn new(hub: &Hub, name: &[u8], mounted: Option<binderfs::Mounted>) -> Result<Self> {
+    pub(crate) fn new(
+        shared: &Shared,
+        name: &[u8],
+        mounted: Option<binderfs::Mounted>,
+    ) -> Result<Self> {
         let mount = mounted.as_ref().and_then(|mounted| mounted.mount.clone());
         Ok(Self {
-            context: Context::new(&hub.driver, mount, name)?,
-            logs: hub.logs.clone(),
+            context: Context::new(&shared.driver, mount, name)?,
+            logs: shared.logs.clone(),
             _mounted: mounted,
         })
     }
@@ -121,7 +125,7 @@ impl OpenFile for BinderFile {
     }
 
     fn may_map(&self) -> bool {
-        task::are_in_one_group(current!(), &self.process.task) && self.process.account.is_current()
+        task::same_thread_group(current!(), &self.process.task) && self.process.account.is_current()
     }
 
     fn mapping_refused(&self, error: Error) {

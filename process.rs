@@ -10,10 +10,10 @@ use crate::{
     node::{handle::Handles, Nodes},
     record::counters::{Counted, Counters},
     sys::{
-        account::Account,
         heap,
+        memcg::Memcg,
         pages::SharedPages,
-        pid::{self, Halt},
+        pid::{self, TaskState},
         prelude::*,
         security::Credential,
         sync::{new_spinlock, SpinLock},
@@ -54,7 +54,7 @@ pub(crate) struct Process {
     pub(crate) pid: Pid,
     pub(crate) credentials: ARef<Credential>,
     /// The opener's address space: the only one that may map the file, and whose cgroup pays.
-    pub(crate) account: Account,
+    pub(crate) account: Memcg,
     pub(crate) default_priority: Priority,
     pub(crate) waker: Waker,
     // These two are written under the lock, and read under that of another process.
@@ -129,7 +129,7 @@ impl Process {
             task: current.group_leader().into(),
             pid: task::tgid(current),
             credentials: credentials.into(),
-            account: Account::current(),
+            account: Memcg::current(),
             default_priority: lending::default_for(current),
             waker: driver.waker,
             is_dead: AtomicBool::new(false),
@@ -162,12 +162,12 @@ impl Process {
     }
 
     /// Why it does not run, or why its thread `tid` does not, unless that is 0.
-    pub(crate) fn halt(&self, tid: Pid) -> Option<Halt> {
+    pub(crate) fn halt(&self, tid: Pid) -> Option<TaskState> {
         match tid {
             _ if self.is_dead() => None,
-            _ if self.is_known_frozen() => Some(Halt::Frozen),
-            0 => pid::halt_of(self.pid),
-            _ => pid::halt_of(tid),
+            _ if self.is_known_frozen() => Some(TaskState::Frozen),
+            0 => pid::task_state(self.pid),
+            _ => pid::task_state(tid),
         }
     }
 

@@ -9,7 +9,7 @@
 #![deny(unsafe_code)]
 #![warn(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
-// The floors, from the ground up. `make lint` refuses an import that climbs one.
+// The layers, lowest first. `make lint` refuses an import from a higher layer.
 mod sys;
 
 // The rules: plain values, with no lock and no call into the kernel.
@@ -20,14 +20,14 @@ mod table;
 #[macro_use]
 mod record;
 
-// The ring: the state of a process, and the protocol between processes.
+// The core: the state of a process, and the protocol between processes.
 mod death;
 mod node;
 mod process;
 mod thread;
 mod transaction;
 
-// The doors.
+// The entry points.
 mod device;
 mod inspect;
 
@@ -36,7 +36,7 @@ use core::fmt;
 use defs::names::{self, Escaped};
 use device::{
     binderfs::{self, Binderfs},
-    BinderFile, Device, Hub,
+    BinderFile, Device, Shared,
 };
 use process::driver::Driver;
 use record::log;
@@ -82,8 +82,10 @@ struct Registered {
 }
 
 impl Registered {
-    /// A failed load frees the module even if one of its files is open, and a takeover cannot be
-    /// undone. So whatever can fail the load comes before the takeover and the first door.
+    /// Registers the driver with the kernel.
+    ///
+    /// Every fallible step comes first. Once a device is registered, userspace can open it, and a
+    /// failed init would free the module under that file. A takeover cannot be undone either.
     fn new() -> Result<Self> {
         check_environment()?;
         let driver = Driver::new()?;
@@ -96,11 +98,11 @@ impl Registered {
         };
         builtin::take_over().inspect_err(|&error| explain_no_takeover(error))?;
 
-        // This fails only if the name is taken, and then no door has been open.
-        let shared = this
+        // This fails only if the name is taken, and then userspace has not reached the driver.
+        let common = this
             .binderfs
-            .register(|| binderfs::Shared {
-                hub: Hub::open(driver),
+            .register(|| binderfs::Common {
+                shared: Shared::open(driver),
                 major,
             })
             .inspect_err(|_| {
@@ -108,7 +110,7 @@ impl Registered {
                 refuse!("another driver has the filesystem binder{hint}");
             })?;
         for name in misc_names() {
-            if let Err(error) = this.add_device(&shared.hub, name) {
+            if let Err(error) = this.add_device(&common.shared, name) {
                 log::error_line(format_args!(
                     "going on without /dev/{}: {error:?}",
                     Escaped(name)
@@ -118,8 +120,9 @@ impl Registered {
         Ok(this)
     }
 
-    fn add_device(&mut self, hub: &Hub, name: &[u8]) -> Result {
-        let device = misc::MiscDevice::register(CName::new(name), Device::new(hub, name, None)?)?;
+    fn add_device(&mut self, shared: &Shared, name: &[u8]) -> Result {
+        let device =
+            misc::MiscDevice::register(CName::new(name), Device::new(shared, name, None)?)?;
         Ok(self.devices.push(device, GFP_KERNEL)?)
     }
 }

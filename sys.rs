@@ -10,8 +10,7 @@
 pub(crate) use kernel::{macros::paste, uapi};
 use prelude::*;
 
-pub(crate) mod account;
-pub(crate) mod batch;
+pub(crate) mod array_vec;
 mod bindings;
 pub(crate) mod builtin;
 pub(crate) mod check;
@@ -20,6 +19,7 @@ pub(crate) mod debugfs;
 pub(crate) mod file;
 pub(crate) mod fs;
 pub(crate) mod heap;
+pub(crate) mod memcg;
 pub(crate) mod minors;
 pub(crate) mod misc;
 pub(crate) mod netlink;

@@ -11,10 +11,7 @@ use core::{
 use crate::{
     defs::{ExtendedError, Pid},
     process::{Held, Locked, Process},
-    sys::{
-        prelude::*,
-        task::{Identity, Task},
-    },
+    sys::{pid::PidRef, prelude::*, task::Task},
     table::{Id, Tree},
 };
 
@@ -71,7 +68,7 @@ pub(crate) struct Threads {
 
 #[derive(Default)]
 pub(crate) struct Thread {
-    identity: Option<Identity>,
+    identity: Option<PidRef>,
     /// Kept only while others may have to wake it or lend to it, since it may end without a word.
     task: Option<ARef<Task>>,
     pub(crate) tid: Pid,
@@ -173,7 +170,7 @@ impl Thread {
 
 /// Not the tid, which can be used again.
 fn key(task: &Task) -> usize {
-    Identity::key_of(task)
+    PidRef::key_of(task)
 }
 
 #[inline]

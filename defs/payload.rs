@@ -9,7 +9,7 @@ use core::{fmt, ops::Range};
 
 use crate::{
     defs::{limits::Limit, FlatObject, Object, Request, Strength},
-    sys::{batch::Batch, heap::NoMemory},
+    sys::{array_vec::ArrayVec, heap::NoMemory},
 };
 
 mod scatter;
@@ -210,7 +210,7 @@ pub(crate) fn copy<T: Transfer>(
         passed: 0,
         scatter: Scatter::new(layout, address),
     };
-    let mut binders = Batch::new();
+    let mut binders = ArrayVec::new();
     for number in 0..layout.offsets / 8 {
         let mut offset = [0; 8];
         walk.transfer
@@ -274,7 +274,7 @@ impl<T: Transfer> Walk<'_, T> {
     #[inline]
     fn pass_binders(
         &mut self,
-        binders: &mut Batch<Binder>,
+        binders: &mut ArrayVec<Binder>,
         are_last: bool,
     ) -> Result<(), Fault<T::Error>> {
         if !binders.is_empty() {

@@ -9,18 +9,18 @@ use core::{
 
 use crate::{
     defs::{ioctl, names, Fields},
-    device::{BinderFile, Device, Hub},
+    device::{BinderFile, Device, Shared},
     inspect::{MountLogs, Text, PROC},
     process::mount::Mount,
     record::log,
     sys::{
-        fs::{self, Dir, FileSystem, Numbered},
+        fs::{self, FileSystem, Numbered},
         heap::{self, Vec},
         minors::{DeviceNumber, Major, MINORS},
         params,
         prelude::*,
         task,
-        text::{CName, Folder, Out},
+        text::{CName, Dir, Out},
         user,
     },
 };
@@ -30,8 +30,8 @@ const SPARE_MINORS: u32 = 4;
 
 /// What all mounts share.
 #[derive(Clone)]
-pub(crate) struct Shared {
-    pub(crate) hub: Hub,
+pub(crate) struct Common {
+    pub(crate) shared: Shared,
     pub(crate) major: Arc<Major>,
 }
 
@@ -58,17 +58,17 @@ impl Default for Options {
 
 /// One mount.
 pub(crate) struct Binderfs {
-    hub: Hub,
+    shared: Shared,
     major: Arc<Major>,
     spare_minors: u32,
-    root: Dir<Self>,
+    root: fs::Dir<Self>,
     max_devices: AtomicU32,
     /// Those that have a name or are open.
     devices: Arc<AtomicU32>,
     stats: Option<Stats>,
-    logs: Option<MountLogs<Dir<Self>>>,
+    logs: Option<MountLogs<fs::Dir<Self>>>,
     _control: DeviceNumber,
-    _features: Vec<<Dir<Self> as Folder<Text>>::File>,
+    _features: Vec<<fs::Dir<Self> as Dir<Text>>::File>,
 }
 
 /// What a device has of its mount.
@@ -76,13 +76,13 @@ pub(crate) struct Mounted {
     /// If it has logs.
     pub(crate) mount: Option<Arc<Mount>>,
     _number: DeviceNumber,
-    _seat: Seat,
+    _count: DeviceCount,
 }
 
 /// A device's part in [`Binderfs::devices`].
-struct Seat(Arc<AtomicU32>);
+struct DeviceCount(Arc<AtomicU32>);
 
-impl Seat {
+impl DeviceCount {
     fn take(taken: &Arc<AtomicU32>, max: u32) -> Result<Self> {
         let mut count = taken.load(Relaxed);
         while count < max {
@@ -95,7 +95,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for DeviceCount {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
@@ -104,32 +104,35 @@ impl Drop for Seat {
 impl Binderfs {
     /// `announce` gets the device's number before the device can be seen, and may veto it.
     fn add_device(&self, name: &CName, announce: impl FnOnce(&DeviceNumber) -> Result) -> Result {
-        let seat = Seat::take(&self.devices, self.max_devices.load(Relaxed))?;
+        let count = DeviceCount::take(&self.devices, self.max_devices.load(Relaxed))?;
         let number = DeviceNumber::allocate(&self.major, self.spare_minors)?;
         announce(&number)?;
         let raw_number = number.raw();
         let mounted = Mounted {
             mount: self.logs.as_ref().map(|logs| logs.mount.clone()),
             _number: number,
-            _seat: seat,
+            _count: count,
         };
-        let device = Device::new(&self.hub, name.as_bytes(), Some(mounted))?;
+        let device = Device::new(&self.shared, name.as_bytes(), Some(mounted))?;
         self.root.device(name, raw_number, device)
     }
 
-    fn add_features(hub: &Hub, root: &Dir<Self>) -> Result<Vec<<Dir<Self> as Folder<Text>>::File>> {
+    fn add_features(
+        shared: &Shared,
+        root: &fs::Dir<Self>,
+    ) -> Result<Vec<<fs::Dir<Self> as Dir<Text>>::File>> {
         let features: [(&[u8], bool); 4] = [
             (b"oneway_spam_detection", true),
             (b"extended_error", true),
             (b"freeze_notification", true),
             (
                 b"transaction_report",
-                hub.driver.history.reports.is_registered(),
+                shared.driver.history.reports.is_registered(),
             ),
         ];
-        let (folder, mut files) = (root.folder(&CName::new(names::FEATURES))?, Vec::new());
+        let (dir, mut files) = (root.subdir(&CName::new(names::FEATURES))?, Vec::new());
         for (name, is_on) in features {
-            files.push(folder.file(&CName::new(name), Text::Feature(is_on))?)?;
+            files.push(dir.file(&CName::new(name), Text::Feature(is_on))?)?;
         }
         Ok(files)
     }
@@ -139,7 +142,7 @@ impl FileSystem for Binderfs {
     const NAME: &'static [u8] = b"binder\0";
     const MAGIC: usize = 0x6c6f_6f70;
 
-    type Shared = Shared;
+    type Shared = Common;
     type Options = Options;
     type File = BinderFile;
     type Text = Text;
@@ -169,22 +172,22 @@ impl FileSystem for Binderfs {
     }
 
     fn mount(
-        shared: &Shared,
+        common: &Common,
         options: &Options,
-        root: Dir<Self>,
+        root: fs::Dir<Self>,
         is_trusted: bool,
     ) -> Result<Self> {
-        let Shared { hub, major } = shared;
+        let Common { shared, major } = common;
         let spare_minors = if is_trusted { 0 } else { SPARE_MINORS };
         let control = DeviceNumber::allocate(major, spare_minors)?;
         root.control(&CName::new(names::CONTROL), control.raw())?;
         let add_logs = |stats| {
-            let folder = root.folder(&CName::new(names::LOGS))?;
-            folder.numbered_folder(&CName::new(PROC))?;
-            MountLogs::new(&hub.driver, stats == Stats::Local, &folder)
+            let dir = root.subdir(&CName::new(names::LOGS))?;
+            dir.numbered_subdir(&CName::new(PROC))?;
+            MountLogs::new(&shared.driver, stats == Stats::Local, &dir)
         };
         let mount = Self {
-            hub: hub.clone(),
+            shared: shared.clone(),
             major: major.clone(),
             spare_minors,
             max_devices: AtomicU32::new(options.max),
@@ -192,7 +195,7 @@ impl FileSystem for Binderfs {
             stats: options.stats,
             logs: options.stats.map(add_logs).transpose()?,
             _control: control,
-            _features: Self::add_features(hub, &root)?,
+            _features: Self::add_features(shared, &root)?,
             root,
         };
         for name in names::device_names(params::devices()) {

@@ -184,7 +184,7 @@ fn for_each_open_of(
         .opens_of(task::global_pid(pid as Pid))
         .filter(is_meant)
     {
-        if task::is_being_killed() {
+        if task::fatal_signal_pending() {
             return Err(EINTR);
         }
         result = Ok(visit(&process)?);

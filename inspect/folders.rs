@@ -12,14 +12,14 @@ use crate::{
         heap::{self, RBTree, Vec},
         prelude::*,
         sync::{new_mutex, Mutex},
-        text::{CName, Folder},
+        text::{CName, Dir},
     },
 };
 
 pub(crate) const PROC: &[u8] = b"proc";
 
 /// All but `proc/`.
-fn add_files<F: Folder<Text>>(view: &View, folder: &F) -> Result<Vec<F::File>> {
+fn add_files<F: Dir<Text>>(view: &View, folder: &F) -> Result<Vec<F::File>> {
     let mut files = Vec::new();
     for (name, log) in FILES {
         files.push(folder.file(&CName::new(name), Text::Log(view.clone(), log))?)?;
@@ -29,13 +29,13 @@ fn add_files<F: Folder<Text>>(view: &View, folder: &F) -> Result<Vec<F::File>> {
 
 /// `binder_logs/` of one binderfs. Its `proc/` has the processes that have opened that mount's
 /// devices, and is worked out for each reader.
-pub(crate) struct MountLogs<F: Folder<Text>> {
+pub(crate) struct MountLogs<F: Dir<Text>> {
     pub(crate) mount: Arc<Mount>,
     view: View,
     _files: Vec<F::File>,
 }
 
-impl<F: Folder<Text>> MountLogs<F> {
+impl<F: Dir<Text>> MountLogs<F> {
     pub(crate) fn new(driver: &Arc<Driver>, is_local: bool, folder: &F) -> Result<Self> {
         let history = is_local.then(LocalHistory::new).transpose()?;
         let mount = Mount::new(history.clone())?;
@@ -98,7 +98,7 @@ impl Logs {
         let logs = try_pin_init!(Self {
             view,
             listed <- new_mutex!(RBTree::new(), "binder::logs"),
-            processes: Folder::<Text>::folder(folder, &CName::new(PROC))?,
+            processes: Dir::<Text>::subdir(folder, &CName::new(PROC))?,
             _files: files,
         });
         Arc::pin_init(logs, heap::flags())

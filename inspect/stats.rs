@@ -108,7 +108,7 @@ fn show_pages(process: &mut Locked<'_>, out: &mut Out<'_>) -> fmt::Result {
     let pages = &process.process.pages;
     let (mut used, mut idle, mut absent) = (0, 0, 0);
     let idle_pages = process.idle_pages();
-    for (page, is_present) in pages.survey().enumerate() {
+    for (page, is_present) in pages.present().enumerate() {
         match is_present.then(|| idle_pages.contains(page)) {
             Some(false) => used += 1,
             Some(true) => idle += 1,

@@ -64,7 +64,7 @@ impl View {
     /// What to print for one of the host's pids or tids: 0 if the reader cannot see that task.
     pub(super) fn pid(&self, pid: Pid) -> Pid {
         match self {
-            Self::Local(mount, _) if pid != 0 => mount.identify(pid).map_or(0, |it| it.visible()),
+            Self::Local(mount, _) if pid != 0 => mount.identify(pid).map_or(0, |it| it.vnr()),
             _ => pid,
         }
     }

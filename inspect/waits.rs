@@ -17,7 +17,7 @@ use crate::{
     node::NodeId,
     process::{Locked, Process},
     record::lines::{Halted, Named, Unfreed},
-    sys::{self, pid::Halt, prelude::*, text::Out},
+    sys::{self, pid::TaskState, prelude::*, text::Out},
     thread::{Holding, IncomingId},
     transaction::buffer::{Buffer, Stage},
 };
@@ -43,7 +43,7 @@ struct Detail {
     node: u32,
     is_being_handled: bool,
     is_starved: bool,
-    halt: Option<Halt>,
+    halt: Option<TaskState>,
     /// When the pool that it is queued for was asked for a thread that has not come.
     asked_at: Option<u64>,
 }

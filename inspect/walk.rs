@@ -23,7 +23,9 @@ impl From<NoMemory> for fmt::Error {
 }
 
 fn unless_killed() -> fmt::Result {
-    (!task::is_being_killed()).then_some(()).ok_or(fmt::Error)
+    (!task::fatal_signal_pending())
+        .then_some(())
+        .ok_or(fmt::Error)
 }
 
 /// For each turn of a long loop that holds no lock.

@@ -94,7 +94,7 @@ impl Driver {
         let newest = processes.cursor_lower_bound(&(process.pid, Reverse(u64::MAX)));
         let eldest = newest.and_then(|newest| {
             let (_, open) = newest.current();
-            let is_sibling = task::are_in_one_group(&open.process.task, &process.task);
+            let is_sibling = task::same_thread_group(&open.process.task, &process.task);
             is_sibling.then(|| open.eldest.as_ref().unwrap_or(&open.process).clone())
         });
         let open = Open {

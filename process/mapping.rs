@@ -51,7 +51,7 @@ impl Process {
         };
         let process = self.lock();
         let idle = process.idle_among(numbers);
-        reclaim.choose(|page| idle.contains(page));
+        reclaim.mark_idle(|page| idle.contains(page));
         drop(process);
         reclaim.finish()
     }
@@ -102,8 +102,6 @@ impl Held<'_> {
     /// For a buffer that is freed before the lock is dropped.
     #[inline]
     pub(crate) fn offer_pages_of(&self, id: BufferId) {
-        if self.process.pages.has_parked() {
-            self.process.pages.offer(self.buffers[id].span());
-        }
+        self.process.pages.lru_add(self.buffers[id].span());
     }
 }

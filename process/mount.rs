@@ -15,9 +15,9 @@ use crate::{
     record::{counters::Counters, history::LocalHistory},
     sys::{
         heap::{self, RBTree, RBTreeNodeReservation},
+        pid::PidRef,
         prelude::*,
         sync::{new_spinlock, SpinLock},
-        task::Identity,
     },
 };
 
@@ -39,12 +39,12 @@ struct Members {
     /// What the processes that have left had counted.
     retired: Counters,
     /// The latest first.
-    departed: [Option<(Pid, Identity)>; DEPARTURES],
+    departed: [Option<(Pid, PidRef)>; DEPARTURES],
 }
 
 struct Member {
     process: Arc<Process>,
-    identity: Identity,
+    identity: PidRef,
 }
 
 impl Mount {
@@ -65,7 +65,7 @@ impl Mount {
         let process = open()?;
         let member = Member {
             process: process.clone(),
-            identity: Identity::of(&process.task),
+            identity: PidRef::of(&process.task),
         };
         let node = node.into_node(key(&process), member);
         self.members.lock().processes.insert(node);
@@ -94,8 +94,8 @@ impl Mount {
     }
 
     /// A task that is alive, or a process of this mount whose messages or records have outlived it.
-    pub(crate) fn identify(&self, pid: Pid) -> Option<Identity> {
-        Identity::numbered(pid).or_else(|| {
+    pub(crate) fn identify(&self, pid: Pid) -> Option<PidRef> {
+        PidRef::find(pid).or_else(|| {
             let members = &mut *self.members.lock();
             let cursor = members
                 .processes

@@ -60,7 +60,7 @@ impl Iterator for Opens<'_> {
 
     fn next(&mut self) -> Option<Arc<Process>> {
         wait::cond_resched();
-        if self.is_killable && task::is_being_killed() {
+        if self.is_killable && task::fatal_signal_pending() {
             return None;
         }
         let process = self.roster.first_from(self.next)?;

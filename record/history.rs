@@ -14,8 +14,8 @@ use crate::{
         self,
         heap::{self, NoMemory, Vec},
         netlink::Family,
+        pid::PidRef,
         prelude::*,
-        task::Identity,
     },
 };
 
@@ -24,7 +24,7 @@ const LOG_LINES: usize = 32;
 const EXPLANATIONS: usize = 64;
 
 /// One for each of [`Explanation::pids`], so that they can be translated after the tasks are gone.
-type Cast = [Option<Identity>; 7];
+type Cast = [Option<PidRef>; 7];
 
 pub(crate) struct History {
     /// One for each CPU, so that a call writes no shared cache line.
@@ -117,7 +117,7 @@ impl Failures {
     pub(crate) fn explain_locally(
         &self,
         explanation: &mut Explanation,
-        identify: impl Fn(Pid) -> Option<Identity>,
+        identify: impl Fn(Pid) -> Option<PidRef>,
     ) {
         let mut cast = Cast::default();
         for (identity, &mut pid) in cast.iter_mut().zip(explanation.pids()) {
@@ -151,7 +151,7 @@ impl Failures {
         self.explanations.copy(|(explanation, cast)| {
             let mut explanation = *explanation;
             for (pid, identity) in explanation.pids().zip(cast.iter().flatten()) {
-                *pid = identity.as_ref().map_or(0, Identity::visible);
+                *pid = identity.as_ref().map_or(0, PidRef::vnr);
             }
             explanation
         })

@@ -8,7 +8,7 @@ use crate::{
     allocator::Usage,
     defs::{br, name_of, names::ShortName, Header, Kind, Party, Pid},
     record::failure::Cause,
-    sys::pid::Halt,
+    sys::pid::TaskState,
 };
 
 /// A transaction as it was sent.
@@ -78,7 +78,7 @@ pub(crate) struct Space {
     pub(crate) holders: [Holder; 3],
     /// How much of that space the receiver has read and not freed.
     pub(crate) unfreed: Unfreed,
-    pub(crate) halt: Option<Halt>,
+    pub(crate) halt: Option<TaskState>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -105,7 +105,7 @@ impl fmt::Display for Unfreed {
 }
 
 /// The field that says why a party does not run, with a space before it. None if it runs.
-pub(crate) struct Halted(pub(crate) &'static str, pub(crate) Option<Halt>);
+pub(crate) struct Halted(pub(crate) &'static str, pub(crate) Option<TaskState>);
 
 impl fmt::Display for Halted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -116,11 +116,11 @@ impl fmt::Display for Halted {
     }
 }
 
-pub(crate) fn word_for(halt: Option<Halt>) -> &'static str {
+pub(crate) fn word_for(halt: Option<TaskState>) -> &'static str {
     match halt {
         None => "running",
-        Some(Halt::Frozen) => "frozen",
-        Some(Halt::Stopped) => "stopped",
+        Some(TaskState::Frozen) => "frozen",
+        Some(TaskState::Stopped) => "stopped",
     }
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Folders and text files in debugfs, behind the interface that [`super::fs`] has too.
+//! Directories and text files in debugfs, behind the interface that [`super::fs`] has too.
 //!
 //! As is usual with debugfs, an entry that cannot be made is silently missing.
 
@@ -9,10 +9,10 @@ use core::ptr;
 use super::{
     bindings, heap,
     prelude::*,
-    text::{CName, Folder, Operations, Show},
+    text::{self, CName, Operations, Show},
 };
 
-/// An entry, which keeps its parent: removing a folder would free the entries in it.
+/// An entry, which keeps its parent: removing a directory would free the entries in it.
 ///
 /// # Invariants
 ///
@@ -34,7 +34,7 @@ impl Drop for Entry {
     }
 }
 
-/// A folder. It is removed when it and all its entries have been dropped.
+/// A directory. It is removed when it and all its entries have been dropped.
 pub(crate) struct Dir(Arc<Entry>);
 
 pub(crate) struct File<T> {
@@ -44,7 +44,7 @@ pub(crate) struct File<T> {
 }
 
 impl Dir {
-    /// Makes a folder in the root.
+    /// Makes a directory in the root.
     pub(crate) fn new(name: &CName) -> Result<Self> {
         Self::create(name, None)
     }
@@ -54,7 +54,7 @@ impl Dir {
             .as_ref()
             .map_or(ptr::null_mut(), |parent| parent.dentry);
         let entry = Entry {
-            // SAFETY: The name is a C string. The parent is null, an error pointer or a folder.
+            // SAFETY: The name is a C string. The parent is null, an error pointer or a directory.
             dentry: unsafe { bindings::rb_shim_debugfs_dir(name.as_ptr(), above) },
             _parent: parent,
         };
@@ -62,17 +62,17 @@ impl Dir {
     }
 }
 
-impl<T: Show> Folder<T> for Dir {
+impl<T: Show> text::Dir<T> for Dir {
     type File = File<T>;
 
-    fn folder(&self, name: &CName) -> Result<Self> {
+    fn subdir(&self, name: &CName) -> Result<Self> {
         Self::create(name, Some(self.0.clone()))
     }
 
     fn file(&self, name: &CName, contents: T) -> Result<File<T>> {
         let contents = KBox::new(contents, heap::flags())?;
         let data = ptr::from_ref::<T>(&contents).cast_mut().cast();
-        // SAFETY: The name is a C string, and the parent an error pointer or a folder. The contents
+        // SAFETY: The name is a C string, and the parent an error pointer or a directory. The contents
         // outlive the entry, and debugfs lets nobody open or read a file that has been removed.
         let dentry = unsafe {
             bindings::rb_shim_debugfs_file(

@@ -99,7 +99,7 @@ struct Private<T> {
     pages: *const SharedPages,
     /// The VMAs of the mapping. A refused `mremap` makes a second for a moment, and on Linux 6.18 a
     /// fork after `MADV_DOFORK` makes one that lasts.
-    areas: AtomicU32,
+    vmas: AtomicU32,
     open: T,
 }
 
@@ -125,9 +125,9 @@ impl<T: OpenFile> Operations<T> {
         }
     }
 
-    const AREA: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
-        open: Some(Self::area_opened),
-        close: Some(Self::area_closed),
+    const VM_OPS: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
+        open: Some(Self::vma_open),
+        close: Some(Self::vma_close),
         may_split: Some(Self::refuse_split),
         mremap: Some(Self::refuse_move),
         fault: Some(Self::fault),
@@ -145,7 +145,7 @@ impl<T: OpenFile> Operations<T> {
         let open = T::open(device, unsafe { File::from_raw_file(file) })?;
         let mut private = slot.write(Private {
             pages: core::ptr::null(),
-            areas: AtomicU32::new(0),
+            vmas: AtomicU32::new(0),
             open,
         });
         let pages = private.open.pages();
@@ -249,8 +249,8 @@ impl<T: OpenFile> Operations<T> {
             vma.set_dontexpand();
             vma.set_mixedmap();
             // SAFETY: The VMA is not linked to its `address_space` yet, so its offset may change.
-            unsafe { ((*raw).vm_pgoff, (*raw).vm_ops) = (0, Self::AREA) };
-            private.areas.store(1, Ordering::Relaxed);
+            unsafe { ((*raw).vm_pgoff, (*raw).vm_ops) = (0, Self::VM_OPS) };
+            private.vmas.store(1, Ordering::Relaxed);
             private.open.mapped(vma.start()..vma.start() + size);
             Ok(())
         };
@@ -260,20 +260,20 @@ impl<T: OpenFile> Operations<T> {
     /// # Safety
     ///
     /// See [`Self::release`].
-    unsafe extern "C" fn area_opened(vma: *mut bindings::vm_area_struct) {
+    unsafe extern "C" fn vma_open(vma: *mut bindings::vm_area_struct) {
         // SAFETY: The VMA holds the file.
         unsafe { Self::private((*vma).vm_file) }
-            .areas
+            .vmas
             .fetch_add(1, Ordering::Relaxed);
     }
 
     /// # Safety
     ///
     /// See [`Self::release`].
-    unsafe extern "C" fn area_closed(vma: *mut bindings::vm_area_struct) {
+    unsafe extern "C" fn vma_close(vma: *mut bindings::vm_area_struct) {
         // SAFETY: The VMA drops the file only after this.
         let private = unsafe { Self::private((*vma).vm_file) };
-        if private.areas.fetch_sub(1, Ordering::Relaxed) == 1 {
+        if private.vmas.fetch_sub(1, Ordering::Relaxed) == 1 {
             private.open.unmapped();
         }
     }

@@ -13,7 +13,7 @@ pub(crate) use kernel::rbtree::{RBTree, RBTreeNodeReservation};
 
 use super::{bindings, prelude::*};
 
-/// For one allocation. They depend on who pays: see [`super::account::Account::charge`].
+/// For one allocation. They depend on who pays: see [`super::memcg::Memcg::charge`].
 #[inline]
 pub(crate) fn flags() -> Flags {
     // SAFETY: `Flags` is a `gfp_t`, which the crate offers no other way to make.

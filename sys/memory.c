@@ -165,18 +165,18 @@ void *rb_shim_alloc_page(struct rb_shim_lru *lru, u64 owner_0, u64 owner_1, u32 
 /* Whoever else has pinned the page has a reference of their own. */
 void rb_shim_free_page(struct rb_shim_lru *lru, void *page)
 {
-	rb_shim_unlist_page(lru, page);
+	rb_shim_lru_del(lru, page);
 	kmem_cache_free(lru->tags, tag_of(page));
 	set_page_private(virt_to_page(page), 0);
 	free_page((unsigned long)page);
 }
 
-void rb_shim_list_page(struct rb_shim_lru *lru, void *page)
+void rb_shim_lru_add(struct rb_shim_lru *lru, void *page)
 {
 	list_lru_add_obj(&lru->list, &tag_of(page)->link);
 }
 
-void rb_shim_unlist_page(struct rb_shim_lru *lru, void *page)
+void rb_shim_lru_del(struct rb_shim_lru *lru, void *page)
 {
 	list_lru_del_obj(&lru->list, &tag_of(page)->link);
 }

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * What sys::account, sys::heap, sys::pages and sys::shrinker need of memory management.
+ * What sys::memcg, sys::heap, sys::pages and sys::shrinker need of memory management.
  */
 #ifndef RUST_BINDER_MEMORY_H
 #define RUST_BINDER_MEMORY_H
@@ -32,8 +32,8 @@ void rb_shim_count_reclaimed(unsigned long pages);
 
 void *rb_shim_alloc_page(struct rb_shim_lru *lru, u64 owner_0, u64 owner_1, u32 number);
 void rb_shim_free_page(struct rb_shim_lru *lru, void *page);
-void rb_shim_list_page(struct rb_shim_lru *lru, void *page);
-void rb_shim_unlist_page(struct rb_shim_lru *lru, void *page);
+void rb_shim_lru_add(struct rb_shim_lru *lru, void *page);
+void rb_shim_lru_del(struct rb_shim_lru *lru, void *page);
 int rb_shim_insert_page(struct vm_area_struct *vma, unsigned long address, void *page);
 
 #endif

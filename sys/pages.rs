@@ -17,10 +17,10 @@ pub(crate) use kernel::page::PAGE_SIZE;
 use kernel::{page::PAGE_SHIFT, types::Opaque};
 
 use super::{
-    account::Account,
     bindings,
     compat::VmaRef,
     heap::{self, NoMemory},
+    memcg::Memcg,
     prelude::*,
     shrinker::{Lru, Owner},
     task,
@@ -39,15 +39,15 @@ use slot::Slot;
 ///
 /// - `later_slots` is null, or owns `size - FIRST_PAGES` slots. It and `size` are set once.
 /// - Each page in a slot came from `rb_shim_alloc_page`, with `lru`.
-/// - Only whoever has set `is_reclaiming` dooms, parks or takes a page.
-/// - A page is taken only if `accessors` has been 0 since it was doomed, and it has been unmapped
+/// - Only whoever has set `is_reclaiming` marks, unlists or takes a page.
+/// - A page is taken only if `accessors` has been 0 since it was marked, and it has been unmapped
 ///   after that. So a page that an [`Access`] has seen usable lasts as long as the `Access`.
 pub(crate) struct SharedPages {
     first_slots: [Slot; FIRST_PAGES],
     later_slots: AtomicPtr<Slot>,
     accessors: AtomicU32,
-    /// How many pages are parked.
-    parked: AtomicU32,
+    /// How many pages are off the LRU.
+    off_lru: AtomicU32,
     /// In pages. 0 until it is set.
     size: AtomicU32,
     high_watermark: AtomicU32,
@@ -87,7 +87,7 @@ impl SharedPages {
             first_slots: Default::default(),
             later_slots: AtomicPtr::default(),
             accessors: AtomicU32::new(0),
-            parked: AtomicU32::new(0),
+            off_lru: AtomicU32::new(0),
             size: AtomicU32::new(0),
             high_watermark: AtomicU32::new(0),
             is_claimed: AtomicBool::new(false),
@@ -147,7 +147,7 @@ impl SharedPages {
         &self,
         bytes: Range<usize>,
         owner: Owner,
-        payer: &Account,
+        payer: &Memcg,
     ) -> Result<(), NoMemory> {
         let first = bytes.start >> PAGE_SHIFT;
         let last = bytes.end.wrapping_sub(1) >> PAGE_SHIFT;
@@ -162,7 +162,7 @@ impl SharedPages {
         &self,
         numbers: Range<usize>,
         owner: Owner,
-        payer: &Account,
+        payer: &Memcg,
     ) -> Result<(), NoMemory> {
         let is_usable = |slot: &Slot| slot.usable().is_some();
         let first = numbers.start.min(FIRST_PAGES)..numbers.end.min(FIRST_PAGES);
@@ -182,7 +182,7 @@ impl SharedPages {
         &self,
         mut numbers: Range<usize>,
         owner: Owner,
-        payer: &Account,
+        payer: &Memcg,
     ) -> Result<(), NoMemory> {
         if numbers.end > self.size() {
             return Err(NoMemory);
@@ -195,7 +195,7 @@ impl SharedPages {
             self.add_later_slots()?;
         }
         let slot = self.slot(number).ok_or(NoMemory)?;
-        if slot.rescue().is_some() {
+        if slot.cancel_reclaim().is_some() {
             return Ok(());
         }
         let (lru, number) = (self.lru.raw, number as u32);
@@ -230,7 +230,7 @@ impl SharedPages {
     }
 
     /// For each page, whether it is there.
-    pub(crate) fn survey(&self) -> impl Iterator<Item = bool> + '_ {
+    pub(crate) fn present(&self) -> impl Iterator<Item = bool> + '_ {
         (0..self.size()).map(|number| self.slot(number).and_then(Slot::page).is_some())
     }
 
@@ -253,7 +253,7 @@ impl SharedPages {
             // vouches for `vma`, and the kernel checks that the address lies in it.
             unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page) }
         };
-        let Some(page) = self.slot(first).and_then(Slot::rescue) else {
+        let Some(page) = self.slot(first).and_then(Slot::cancel_reclaim) else {
             return bindings::RB_SHIM_FAULT_SIGBUS;
         };
         let errno = insert(first, page);
@@ -269,7 +269,7 @@ impl SharedPages {
             bindings::RB_SHIM_FAULT_MAPPED
         } else if errno != ENOMEM.to_errno() {
             bindings::RB_SHIM_FAULT_SIGBUS
-        } else if task::is_being_killed() {
+        } else if task::fatal_signal_pending() {
             bindings::RB_SHIM_FAULT_OOM
         } else {
             // `MADV_DONTNEED` may have freed the page table under us, so let the fault come again.

@@ -41,7 +41,7 @@ pub(crate) fn would_bypass_selinux() -> bool {
 }
 
 /// The label of these credentials, or nothing if no active module labels credentials.
-pub(crate) fn label_of(credentials: &Credential) -> Result<Option<SecurityCtx>> {
+pub(crate) fn secctx_of(credentials: &Credential) -> Result<Option<SecurityCtx>> {
     // The id stays 0 if no module has the hook. AppArmor has not, yet fails to translate a 0.
     match credentials.get_secid() {
         0 => Ok(None),

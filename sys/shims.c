@@ -126,7 +126,7 @@ pid_t rb_shim_global_pid(pid_t pid)
 	return pid_nr(find_vpid(pid));
 }
 
-bool rb_shim_has_ended(struct pid *pid)
+bool rb_shim_has_exited(struct pid *pid)
 {
 	struct task_struct *task;
 
@@ -140,7 +140,7 @@ bool rb_shim_is_admin(void)
 	return capable(CAP_SYS_ADMIN);
 }
 
-bool rb_shim_is_being_killed(void)
+bool rb_shim_fatal_signal_pending(void)
 {
 	return fatal_signal_pending(current);
 }

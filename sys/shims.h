@@ -47,9 +47,9 @@ void rb_shim_init_wait_queue(struct wait_queue_head *queue);
 void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table);
 
 pid_t rb_shim_global_pid(pid_t pid);
-bool rb_shim_has_ended(struct pid *pid);
+bool rb_shim_has_exited(struct pid *pid);
 bool rb_shim_is_admin(void);
-bool rb_shim_is_being_killed(void);
+bool rb_shim_fatal_signal_pending(void);
 bool rb_shim_selinux_is_active(void);
 
 int rb_shim_take_over(void);

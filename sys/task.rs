@@ -21,39 +21,7 @@ pub(crate) fn tgid(task: &Task) -> Pid {
     field!(task, tgid)
 }
 
-/// Names one task for good, and keeps only its `struct pid`. A task itself is a hundred times that.
-pub(crate) struct Identity(pub(super) *mut bindings::pid);
-
-// SAFETY: A `struct pid` is counted atomically, and belongs to no thread.
-unsafe impl Send for Identity {}
-
-impl Identity {
-    pub(crate) fn of(task: &Task) -> Self {
-        // SAFETY: The task is alive. The result is null, or a reference for us.
-        Self(unsafe { bindings::get_task_pid(task.as_ptr(), bindings::pid_type_PIDTYPE_PID) })
-    }
-
-    /// A number that no other task has while this one's [`Identity`] exists. A thread that calls
-    /// `execve` takes over that of its leader.
-    #[inline]
-    pub(crate) fn key_of(task: &Task) -> usize {
-        field!(task, thread_pid) as usize
-    }
-
-    pub(crate) fn has_ended(&self) -> bool {
-        // SAFETY: The pointer is null, or our reference.
-        unsafe { bindings::rb_shim_has_ended(self.0) }
-    }
-}
-
-impl Drop for Identity {
-    fn drop(&mut self) {
-        // SAFETY: The pointer is null, or our reference.
-        unsafe { bindings::put_pid(self.0) };
-    }
-}
-
-pub(crate) fn are_in_one_group(one: &Task, other: &Task) -> bool {
+pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
     field!(one, signal) == field!(other, signal)
 }
 
@@ -125,7 +93,7 @@ pub(crate) fn is_admin() -> bool {
 }
 
 /// Whether the current task has a fatal signal.
-pub(crate) fn is_being_killed() -> bool {
+pub(crate) fn fatal_signal_pending() -> bool {
     // SAFETY: No precondition.
-    unsafe { bindings::rb_shim_is_being_killed() }
+    unsafe { bindings::rb_shim_fatal_signal_pending() }
 }

@@ -115,12 +115,12 @@ pub(crate) trait Show: Send + Sync + 'static {
     fn show(&self, out: &mut Out<'_>) -> fmt::Result;
 }
 
-/// A folder of a filesystem that can hold text files.
-pub(crate) trait Folder<T: Show>: Sized + Send + Sync {
+/// A directory of a filesystem that can hold text files.
+pub(crate) trait Dir<T: Show>: Sized + Send + Sync {
     /// Removes its file when it is dropped, which may sleep.
     type File: Send + Sync + Unpin;
 
-    fn folder(&self, name: &CName) -> Result<Self>;
+    fn subdir(&self, name: &CName) -> Result<Self>;
 
     fn file(&self, name: &CName, contents: T) -> Result<Self::File>;
 }
@@ -154,7 +154,7 @@ impl<T: Show> Operations<T> {
         // SAFETY: `private` is the inode's `i_private`, and the file is being read.
         let (contents, mut out) = unsafe { (&*(*file).private.cast::<T>(), Out::new(file)) };
         let is_whole = contents.show(&mut out).is_ok();
-        if task::is_being_killed() {
+        if task::fatal_signal_pending() {
             // The text may have ended early, and a larger buffer would be of no use.
             return EINTR.to_errno();
         }

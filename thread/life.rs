@@ -13,10 +13,7 @@ use crate::{
     defs::{limits::Limit, Kind},
     process::{Locked, Purpose, State},
     record::{counters::Counted, failure::Cause, log},
-    sys::{
-        prelude::*,
-        task::{Identity, Task},
-    },
+    sys::{pid::PidRef, prelude::*, task::Task},
     table::Verdict,
 };
 
@@ -60,7 +57,7 @@ impl Locked<'_> {
         Limit::Threads.admit(self.threads.len())?;
         let thread = self.threads.table.claim(key(task))?;
         self.threads.table[thread] = Thread {
-            identity: Some(Identity::of(task)),
+            identity: Some(PidRef::of(task)),
             tid: task.pid(),
             inbox: Inbox::new(self.works.create_queue()?),
             error_entry: self.works.create(Work::Nothing)?,
@@ -87,7 +84,7 @@ impl Locked<'_> {
                     && threads[id]
                         .identity
                         .as_ref()
-                        .is_some_and(Identity::has_ended)
+                        .is_some_and(PidRef::has_exited)
             };
             if let Some(thread) = threads.last_examined.filter(has_vanished) {
                 self.remove_thread(thread);

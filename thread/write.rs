@@ -105,7 +105,7 @@ impl Current<'_> {
             return Err(EINVAL);
         }
         // No other signal ends a write: libbinder aborts if its buffer is only partly consumed.
-        if task::is_being_killed() {
+        if task::fatal_signal_pending() {
             return Err(EINTR);
         }
         self.shrink_tables();

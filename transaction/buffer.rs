@@ -14,7 +14,7 @@ use crate::{
     process::{Locked, Purpose, State},
     record::failure::Cause,
     sys::{
-        batch::Batch,
+        array_vec::ArrayVec,
         file::{File, Ioctl},
         heap::NoMemory,
         prelude::*,
@@ -187,7 +187,7 @@ impl Locked<'_> {
         self.buffers[id].trace(trace::binder_transaction_buffer_release);
         // A child that inherited the device has other fds under those numbers.
         let may_close =
-            self.buffers[id].has_files && task::are_in_one_group(current!(), &self.process.task);
+            self.buffers[id].has_files && task::same_thread_group(current!(), &self.process.task);
         self.release_buffer(id, may_close.then_some(ioctl), reader);
         may_close && ioctl.has_closed_fds()
     }
@@ -244,7 +244,7 @@ impl Locked<'_> {
     fn empty_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
         let buffer = &mut self.buffers.table[id];
         buffer.node = None;
-        let (mut items, mut spent) = (mem::take(&mut buffer.items), Batch::new());
+        let (mut items, mut spent) = (mem::take(&mut buffer.items), ArrayVec::new());
         let (must_wipe, span) = (buffer.header.flags & tf::CLEAR_BUF != 0, buffer.span());
         for item in items.iter_mut() {
             match (&*item, closer) {

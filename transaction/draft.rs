@@ -188,7 +188,7 @@ impl Sending<'_> {
 
     #[inline(never)]
     fn label(&self) -> Result<Option<SecurityCtx>, Cause> {
-        let label = security::label_of(&self.sender.credentials);
+        let label = security::secctx_of(&self.sender.credentials);
         let label = label.map_err(|error| Cause::Label(error.to_errno() as i16))?;
         if label.is_none() {
             self.sender

@@ -17,7 +17,8 @@ use crate::{
     process::{Held, Locked, Process, Purpose},
     record::failure::{Cause, Hook},
     sys::{
-        batch::Batch, heap::NoMemory, pages::Access, prelude::*, security, task, trace, user, wait,
+        array_vec::ArrayVec, heap::NoMemory, pages::Access, prelude::*, security, task, trace,
+        user, wait,
     },
     table::Few,
     transaction::buffer::{BufferId, Item},
@@ -150,7 +151,7 @@ impl Translator<'_> {
         binders: &mut [Binder],
         are_last: bool,
     ) -> Result<usize, Fault<Cause>> {
-        let mut nodes = Batch::new();
+        let mut nodes = ArrayVec::new();
         let mut progress = Progress {
             count: binders.len(),
             failure: None,
@@ -171,7 +172,7 @@ impl Translator<'_> {
         give_back(&mut nodes);
         if !are_last {
             wait::cond_resched();
-            if task::is_being_killed() && progress.failure.is_none() {
+            if task::fatal_signal_pending() && progress.failure.is_none() {
                 progress.fail(0, Cause::Died);
             }
         }
@@ -208,7 +209,7 @@ impl Translator<'_> {
     fn take_from_sender(
         &self,
         binders: &[Binder],
-        nodes: &mut Batch<Option<NodeRef>>,
+        nodes: &mut ArrayVec<Option<NodeRef>>,
         progress: &mut Progress,
     ) {
         let (thread, is_reply) = (self.sending.thread, self.sending.header.kind == Kind::Reply);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The folders and inodes of a [`FileSystem`].
+//! The directories and inodes of a [`FileSystem`].
 
 use core::{marker::PhantomData, mem, ptr};
 
@@ -12,7 +12,7 @@ use crate::sys::{
     file::{self, OpenFile},
     heap,
     prelude::*,
-    text::{self, CName, Folder},
+    text::{self, CName},
     zeroed, THIS_MODULE,
 };
 
@@ -50,7 +50,7 @@ unsafe impl Send for Place {}
 // SAFETY: As above.
 unsafe impl Sync for Place {}
 
-/// A folder, which stays until the unmount. After that, adding to it fails.
+/// A directory, which stays until the unmount. After that, adding to it fails.
 pub(crate) struct Dir<F>(Place, PhantomData<fn(F)>);
 
 /// A text file, which is removed when this is dropped.
@@ -83,7 +83,7 @@ impl NewInode {
         unsafe { (*self.0).__bindgen_anon_3.i_fop = operations };
     }
 
-    fn make_folder(&self, operations: *const bindings::inode_operations) {
+    fn make_dir(&self, operations: *const bindings::inode_operations) {
         self.set_operations(&raw const bindings::simple_dir_operations);
         // SAFETY: The inode is ours alone.
         unsafe {
@@ -148,7 +148,7 @@ impl<F: FileSystem> Dir<F> {
     ) -> Result<Self> {
         // SAFETY: By the caller's promise.
         let inode = unsafe { NewInode::new(sb, bindings::S_IFDIR | 0o755) }?;
-        inode.make_folder(Self::ROOT);
+        inode.make_dir(Self::ROOT);
         // SAFETY: It consumes the inode, even if it fails. The superblock is the caller's to fill.
         let dentry = unsafe {
             (*sb).s_root = bindings::d_make_root(inode.into_raw());
@@ -186,7 +186,7 @@ impl<F: FileSystem> Dir<F> {
         if !*is_mounted {
             return Err(ENOENT);
         }
-        // SAFETY: The locked lifeline keeps the folder and its superblock.
+        // SAFETY: The locked lifeline keeps the directory and its superblock.
         let inode = unsafe { NewInode::new((**parent).d_sb, mode) }?;
         set_up(&inode);
         // SAFETY: As above, and the name is a C string.
@@ -223,13 +223,13 @@ impl<F: FileSystem> Dir<F> {
     }
 }
 
-impl<F: FileSystem> Folder<F::Text> for Dir<F> {
+impl<F: FileSystem> text::Dir<F::Text> for Dir<F> {
     type File = TextFile;
 
-    fn folder(&self, name: &CName) -> Result<Self> {
+    fn subdir(&self, name: &CName) -> Result<Self> {
         let operations = &raw const bindings::simple_dir_inode_operations;
         let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
-            inode.make_folder(operations)
+            inode.make_dir(operations)
         });
         Ok(Self(place?, PhantomData))
     }
@@ -274,7 +274,7 @@ pub(super) unsafe extern "C" fn evict<F: FileSystem>(inode: *mut bindings::inode
 ///
 /// # Safety
 ///
-/// `dentry` must belong to a [`FileSystem`], and its folder be locked.
+/// `dentry` must belong to a [`FileSystem`], and its directory be locked.
 unsafe fn is_expendable(dentry: *mut bindings::dentry) -> bool {
     // SAFETY: The lock keeps the dentry's inode, whose type and `i_private` never change.
     unsafe {
@@ -288,13 +288,13 @@ unsafe fn is_expendable(dentry: *mut bindings::dentry) -> bool {
 /// # Safety
 ///
 /// Only the VFS may call this, for the root of a [`FileSystem`].
-unsafe extern "C" fn unlink(folder: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
-    // SAFETY: The VFS has locked the folder, and these are the arguments that it passed.
+unsafe extern "C" fn unlink(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
+    // SAFETY: The VFS has locked the directory, and these are the arguments that it passed.
     unsafe {
         if !is_expendable(dentry) {
             return EPERM.to_errno();
         }
-        bindings::simple_unlink(folder, dentry)
+        bindings::simple_unlink(dir, dentry)
     }
 }
 
@@ -305,18 +305,18 @@ unsafe extern "C" fn unlink(folder: *mut bindings::inode, dentry: *mut bindings:
 /// As for [`unlink`].
 unsafe extern "C" fn rename<Idmap>(
     _: Idmap,
-    old_folder: *mut bindings::inode,
+    old_dir: *mut bindings::inode,
     old: *mut bindings::dentry,
-    new_folder: *mut bindings::inode,
+    new_dir: *mut bindings::inode,
     new: *mut bindings::dentry,
     flags: c_uint,
 ) -> c_int {
-    // SAFETY: The VFS has locked both folders, and these are the arguments that it passed.
+    // SAFETY: The VFS has locked both directories, and these are the arguments that it passed.
     unsafe {
-        if old_folder != new_folder || !is_expendable(old) || !is_expendable(new) {
+        if old_dir != new_dir || !is_expendable(old) || !is_expendable(new) {
             return EPERM.to_errno();
         }
         let idmap = (&raw const bindings::nop_mnt_idmap).cast_mut();
-        bindings::simple_rename(idmap, old_folder, old, new_folder, new, flags)
+        bindings::simple_rename(idmap, old_dir, old, new_dir, new, flags)
     }
 }

@@ -13,11 +13,11 @@ pub(super) type Page = *mut c_void;
 #[repr(transparent)]
 pub(super) struct Slot(AtomicUsize);
 
-/// Without it the page is doomed: reclaim will take it, unless it is rescued first.
+/// Without it the page is marked: reclaim will take it, unless it is rescued first.
 const USABLE: usize = 1;
 
 /// Reclaim has found the page in use, and has taken it off its list.
-const PARKED: usize = 2;
+const OFF_LRU: usize = 2;
 
 #[inline]
 fn page_in(word: usize) -> Page {
@@ -42,7 +42,7 @@ impl Slot {
     }
 
     /// Makes the page usable, if there is one.
-    pub(super) fn rescue(&self) -> Option<Page> {
+    pub(super) fn cancel_reclaim(&self) -> Option<Page> {
         loop {
             let word = self.0.load(Acquire);
             if word == 0 {
@@ -54,34 +54,34 @@ impl Slot {
         }
     }
 
-    pub(super) fn doom(&self) {
+    pub(super) fn mark_reclaim(&self) {
         self.0.fetch_and(!USABLE, Relaxed);
     }
 
-    pub(super) fn is_doomed(&self) -> bool {
+    pub(super) fn is_marked(&self) -> bool {
         let word = self.0.load(Relaxed);
         word != 0 && word & USABLE == 0
     }
 
-    /// Empties the slot, unless its page has been rescued. Also tells whether that was parked.
-    pub(super) fn take_doomed(&self) -> Option<(Page, bool)> {
+    /// Empties the slot, unless its page has been rescued. Also tells whether that was off the LRU.
+    pub(super) fn take_marked(&self) -> Option<(Page, bool)> {
         let word = self.0.load(Relaxed);
         let is_taken = word != 0 && word & USABLE == 0 && self.replace(word, 0);
-        is_taken.then(|| (page_in(word), word & PARKED != 0))
+        is_taken.then(|| (page_in(word), word & OFF_LRU != 0))
     }
 
-    pub(super) fn is_parked(&self) -> bool {
-        self.0.load(Relaxed) & PARKED != 0
+    pub(super) fn is_off_lru(&self) -> bool {
+        self.0.load(Relaxed) & OFF_LRU != 0
     }
 
     /// There must be a page.
-    pub(super) fn park(&self) {
-        self.0.fetch_or(PARKED, Release);
+    pub(super) fn set_off_lru(&self) {
+        self.0.fetch_or(OFF_LRU, Release);
     }
 
-    /// Returns whether it was parked.
-    pub(super) fn unpark(&self) -> bool {
-        self.0.fetch_and(!PARKED, Acquire) & PARKED != 0
+    /// Returns whether it was off the LRU.
+    pub(super) fn clear_off_lru(&self) -> bool {
+        self.0.fetch_and(!OFF_LRU, Acquire) & OFF_LRU != 0
     }
 
     fn replace(&self, old: usize, new: usize) -> bool {

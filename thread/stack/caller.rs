@@ -125,7 +125,7 @@ impl CallLink {
             };
             drop(caller);
             // It would not be there for the answer.
-            if task::is_being_killed() {
+            if task::fatal_signal_pending() {
                 return Err(Cause::Died);
             }
             self = earlier;

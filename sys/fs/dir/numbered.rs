@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A folder of numbered text files that are made when they are looked up, as in `/proc`.
+//! A directory of numbered text files that are made when they are looked up, as in `/proc`.
 //!
-//! So each reader can have a list of its own, and a file comes and goes without the folder's lock,
+//! So each reader can have a list of its own, and a file comes and goes without the directory's lock,
 //! which a reader holds while it waits for a page.
 
 use core::str;
@@ -45,9 +45,9 @@ impl<F: Numbered> Dir<F> {
         ..unsafe { zeroed() }
     };
 
-    pub(crate) fn numbered_folder(&self, name: &CName) -> Result {
+    pub(crate) fn numbered_subdir(&self, name: &CName) -> Result {
         let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
-            inode.make_folder(Self::NUMBERED_INODE);
+            inode.make_dir(Self::NUMBERED_INODE);
             inode.set_operations(Self::NUMBERED_FILE);
         });
         place.map(drop)
@@ -55,15 +55,15 @@ impl<F: Numbered> Dir<F> {
 
     /// # Safety
     ///
-    /// Only the VFS may call this, for a folder that [`Self::numbered_folder`] made.
+    /// Only the VFS may call this, for a directory that [`Self::numbered_subdir`] made.
     unsafe extern "C" fn look_up(
-        folder: *mut bindings::inode,
+        dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         _: c_uint,
     ) -> *mut bindings::dentry {
         // SAFETY: The lookup holds the mount. The dentry is new, so its name, a C string, stays.
         let make_inode = || unsafe {
-            let (sb, name) = ((*folder).i_sb, bindings::rb_shim_dentry_name(dentry));
+            let (sb, name) = ((*dir).i_sb, bindings::rb_shim_dentry_name(dentry));
             let number = parse(bytes(name)).ok_or(ENOENT)?;
             let contents = instance::<F>(sb)?.contents(number).ok_or(ENOENT)?;
             let contents = KBox::new(contents, heap::flags())?;

@@ -21,8 +21,8 @@ use driver::*;
 mod sys {
     #[rustfmt::skip]
     #[allow(dead_code)]
-    #[path = "../../../sys/batch.rs"]
-    pub mod batch;
+    #[path = "../../../sys/array_vec.rs"]
+    pub mod array_vec;
     pub mod check;
     pub mod heap;
 }

@@ -5,7 +5,7 @@
 use std::cell::Cell;
 
 use crate::{
-    device::{BinderFile, Device, Hub},
+    device::{BinderFile, Device, Shared},
     machine::{self, Woken},
     process::driver::Driver,
     sys::{
@@ -23,13 +23,13 @@ const MAPPING_ADDRESS: usize = 0x7000_0000;
 /// The loaded driver, with one device.
 pub struct Module {
     device: Device,
-    hub: Hub,
+    shared: Shared,
 }
 
 impl Module {
     pub fn load() -> Self {
-        let hub = Hub::open(Driver::new().expect("memory for the driver"));
-        Self { device: Device::new(&hub, b"binder", None).expect("memory for a device"), hub }
+        let shared = Shared::open(Driver::new().expect("memory for the driver"));
+        Self { device: Device::new(&shared, b"binder", None).expect("memory for a device"), shared }
     }
 
     pub fn open(&self) -> Result<Open, i32> {
@@ -39,7 +39,7 @@ impl Module {
 
     /// Returns how many pages were freed.
     pub fn reclaim(&self) -> usize {
-        self.hub.driver.lru.scan(&*self.hub.driver)
+        self.shared.driver.lru.scan(&*self.shared.driver)
     }
 
     /// A file in `/sys/kernel/debug/binder`, unless memory ran out.

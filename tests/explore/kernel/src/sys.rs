@@ -38,13 +38,13 @@ pub(crate) fn errno(result: Result) -> i32 {
     result.err().map_or(0, Error::to_errno)
 }
 
-pub(crate) mod account {
+pub(crate) mod memcg {
     use super::{prelude::*, task};
 
     #[derive(Clone)]
-    pub(crate) struct Account(i32);
+    pub(crate) struct Memcg(i32);
 
-    impl Account {
+    impl Memcg {
         pub(crate) fn current() -> Self {
             Self(task::tgid(current!()))
         }
@@ -77,13 +77,43 @@ pub(crate) fn cpu_count() -> u32 {
 
 /// No signal or cgroup halts a task here.
 pub(crate) mod pid {
+    use super::{prelude::*, task::Task};
+    use crate::machine::Tid;
+
+    #[derive(Clone)]
+    pub(crate) struct PidRef(ARef<Task>);
+
+    impl PidRef {
+        pub(crate) fn of(task: &Task) -> Self {
+            Self(task.into())
+        }
+
+        /// Only a mount with `stats=local` looks tasks up, and nothing is mounted.
+        pub(crate) fn find(_: Tid) -> Option<Self> {
+            unreachable!()
+        }
+
+        pub(crate) fn vnr(&self) -> Tid {
+            self.0.tid
+        }
+
+        /// No address, since tables are sorted by this and a replay must find the same order.
+        pub(crate) fn key_of(task: &Task) -> usize {
+            task.tid as usize
+        }
+
+        pub(crate) fn has_exited(&self) -> bool {
+            self.0.has_ended()
+        }
+    }
+
     #[derive(Clone, Copy, PartialEq)]
-    pub(crate) enum Halt {
+    pub(crate) enum TaskState {
         Frozen,
         Stopped,
     }
 
-    pub(crate) fn halt_of(_: i32) -> Option<Halt> {
+    pub(crate) fn task_state(_: i32) -> Option<TaskState> {
         None
     }
 }
@@ -190,15 +220,15 @@ pub(crate) mod security {
         allow()
     }
 
-    pub(crate) fn label_of(_: &Credential) -> Result<Option<SecurityCtx>> {
+    pub(crate) fn secctx_of(_: &Credential) -> Result<Option<SecurityCtx>> {
         allow().map(|()| None)
     }
 }
 
 /// The real file, which needs no kernel.
 #[rustfmt::skip]
-#[path = "../../../../sys/batch.rs"]
-pub(crate) mod batch;
+#[path = "../../../../sys/array_vec.rs"]
+pub(crate) mod array_vec;
 
 /// The real file, which has no tracepoint without `CONFIG_TRACEPOINTS`.
 #[allow(unexpected_cfgs)]

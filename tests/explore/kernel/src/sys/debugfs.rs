@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A folder of logs, whose subfolders are the same folder.
+//! A directory of logs, whose subdirectories are the same directory.
 
 use std::{cell::RefCell, fmt, rc::Weak};
 
 use super::{
     heap,
     prelude::*,
-    text::{CName, Folder, Out, Show},
+    text::{self, CName, Out, Show},
 };
 
 thread_local!(static FILES: RefCell<Vec<(CName, Weak<dyn Show>)>> = RefCell::default());
@@ -33,10 +33,10 @@ impl Dir {
     }
 }
 
-impl<T: Show> Folder<T> for Dir {
+impl<T: Show> text::Dir<T> for Dir {
     type File = File<T>;
 
-    fn folder(&self, _: &CName) -> Result<Self> {
+    fn subdir(&self, _: &CName) -> Result<Self> {
         Ok(Self)
     }
 

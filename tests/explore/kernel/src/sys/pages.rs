@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The pages of a mapping, each of whose methods is one step. Using a page that is not there, or
-//! that is doomed, is a failure.
+//! that is marked, is a failure.
 
 use std::{
     cell::{Cell, RefCell},
@@ -9,8 +9,8 @@ use std::{
 };
 
 use super::{
-    account::Account,
     heap::{self, Allocation, NoMemory},
+    memcg::Memcg,
     prelude::*,
     shrinker::{Lru, Owner},
     user,
@@ -25,9 +25,9 @@ pub(crate) const PAGE_SIZE: usize = 4096;
 
 struct Page {
     bytes: Box<[u8]>,
-    is_doomed: bool,
+    is_marked: bool,
     /// The shrinker does not know of it.
-    is_parked: bool,
+    is_off_lru: bool,
     _memory: Allocation,
 }
 
@@ -43,7 +43,7 @@ impl Slots {
     pub(super) fn listed(&self) -> Option<Range<usize>> {
         self.trail.read();
         let pages = self.pages.borrow();
-        let is_listed = |page: &Option<Page>| page.as_ref().is_some_and(|page| !page.is_parked);
+        let is_listed = |page: &Option<Page>| page.as_ref().is_some_and(|page| !page.is_off_lru);
         Some(pages.iter().position(is_listed)?..pages.iter().rposition(is_listed)? + 1)
     }
 
@@ -78,7 +78,7 @@ impl SharedPages {
         self.size.set(bytes / PAGE_SIZE);
     }
 
-    pub(crate) fn survey(&self) -> impl Iterator<Item = bool> + '_ {
+    pub(crate) fn present(&self) -> impl Iterator<Item = bool> + '_ {
         (0..self.size.get())
             .map(|number| self.slots.pages.borrow().get(number).is_some_and(Option::is_some))
     }
@@ -92,7 +92,7 @@ impl SharedPages {
         &self,
         bytes: Range<usize>,
         owner: Owner,
-        _: &Account,
+        _: &Memcg,
     ) -> Result<(), NoMemory> {
         machine::might_sleep("populates pages");
         self.slots.trail.write();
@@ -100,13 +100,13 @@ impl SharedPages {
         let mut pages = self.slots.pages.borrow_mut();
         for number in pages_of(bytes) {
             if let Some(Some(page)) = pages.get_mut(number) {
-                page.is_doomed = false;
+                page.is_marked = false;
                 continue;
             }
             let (bytes, _memory) = (vec![0; PAGE_SIZE].into(), heap::allocate()?);
             let length = pages.len().max(number + 1);
             pages.resize_with(length, || None);
-            pages[number] = Some(Page { bytes, is_doomed: false, is_parked: false, _memory });
+            pages[number] = Some(Page { bytes, is_marked: false, is_off_lru: false, _memory });
         }
         Ok(())
     }
@@ -122,15 +122,14 @@ impl SharedPages {
         (!self.is_reclaiming.replace(true)).then(|| Reclaim { pages: self, numbers })
     }
 
-    pub(crate) fn has_parked(&self) -> bool {
+    pub(crate) fn lru_add(&self, bytes: Range<usize>) {
         self.slots.trail.read();
-        self.slots.pages.borrow().iter().flatten().any(|page| page.is_parked)
-    }
-
-    pub(crate) fn offer(&self, bytes: Range<usize>) {
+        if !self.slots.pages.borrow().iter().flatten().any(|page| page.is_off_lru) {
+            return;
+        }
         self.slots.for_each(pages_of(bytes), |_, slot| {
-            if let Some(page) = slot.as_mut().filter(|page| page.is_parked) {
-                (page.is_parked, page.is_doomed) = (false, false);
+            if let Some(page) = slot.as_mut().filter(|page| page.is_off_lru) {
+                (page.is_off_lru, page.is_marked) = (false, false);
             }
         });
     }
@@ -139,7 +138,7 @@ impl SharedPages {
     fn pieces(&self, bytes: Range<usize>, mut visit: impl FnMut(&mut [u8], Range<usize>)) -> bool {
         let (mut at, mut pages) = (bytes.start, self.slots.pages.borrow_mut());
         while at < bytes.end {
-            let Some(Some(Page { bytes: page, is_doomed: false, .. })) =
+            let Some(Some(Page { bytes: page, is_marked: false, .. })) =
                 pages.get_mut(at / PAGE_SIZE)
             else {
                 return false;
@@ -165,11 +164,11 @@ pub(crate) struct Reclaim<'a> {
 }
 
 impl Reclaim<'_> {
-    pub(crate) fn choose(&mut self, mut is_idle: impl FnMut(usize) -> bool) {
+    pub(crate) fn mark_idle(&mut self, mut is_idle: impl FnMut(usize) -> bool) {
         machine::preemption_point();
         self.pages.slots.for_each(self.numbers.clone(), |number, slot| match slot {
-            Some(page) if is_idle(number) => page.is_doomed = true,
-            Some(page) => page.is_parked = true,
+            Some(page) if is_idle(number) => page.is_marked = true,
+            Some(page) => page.is_off_lru = true,
             None => {}
         });
     }
@@ -179,7 +178,7 @@ impl Reclaim<'_> {
         machine::preemption_point();
         let (mut freed, is_accessed) = (0, self.pages.accessors.get() != 0);
         self.pages.slots.for_each(self.numbers.clone(), |number, slot| {
-            if slot.take_if(|page| page.is_doomed && !is_accessed).is_some() {
+            if slot.take_if(|page| page.is_marked && !is_accessed).is_some() {
                 note!("frees page {number}");
                 freed += 1;
             }

@@ -46,34 +46,7 @@ pub(crate) fn global_pid(pid: Tid) -> Tid {
     pid
 }
 
-#[derive(Clone)]
-pub(crate) struct Identity(ARef<Task>);
-
-impl Identity {
-    pub(crate) fn of(task: &Task) -> Self {
-        Self(task.into())
-    }
-
-    /// Only a mount with `stats=local` looks tasks up, and nothing is mounted.
-    pub(crate) fn numbered(_: Tid) -> Option<Self> {
-        unreachable!()
-    }
-
-    pub(crate) fn visible(&self) -> Tid {
-        self.0.tid
-    }
-
-    /// No address, since tables are sorted by this and a replay must find the same order.
-    pub(crate) fn key_of(task: &Task) -> usize {
-        task.tid as usize
-    }
-
-    pub(crate) fn has_ended(&self) -> bool {
-        self.0.has_ended()
-    }
-}
-
-pub(crate) fn are_in_one_group(one: &Task, other: &Task) -> bool {
+pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
     tgid(one) == tgid(other)
 }
 
@@ -85,6 +58,6 @@ pub(crate) fn visible_uid(kuid: u32) -> u32 {
     kuid
 }
 
-pub(crate) fn is_being_killed() -> bool {
+pub(crate) fn fatal_signal_pending() -> bool {
     current!().is_killed()
 }

@@ -52,10 +52,10 @@ pub(crate) trait Show: 'static {
     fn show(&self, out: &mut Out<'_>) -> fmt::Result;
 }
 
-pub(crate) trait Folder<T: Show>: Sized {
+pub(crate) trait Dir<T: Show>: Sized {
     type File;
 
-    fn folder(&self, name: &CName) -> Result<Self>;
+    fn subdir(&self, name: &CName) -> Result<Self>;
 
     fn file(&self, name: &CName, contents: T) -> Result<Self::File>;
 }

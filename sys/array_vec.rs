@@ -18,20 +18,20 @@ const CAPACITY: usize = 16;
 /// # Invariants
 ///
 /// `len` is at most [`CAPACITY`], and that many of `values` are initialized.
-pub(crate) struct Batch<T> {
+pub(crate) struct ArrayVec<T> {
     values: MaybeUninit<[T; CAPACITY]>,
     len: usize,
 }
 
-impl<T> Batch<T> {
+impl<T> ArrayVec<T> {
     #[inline]
     pub(crate) fn new() -> Self {
         // In one expression, the compiler would zero the values along with the length.
-        let mut batch = MaybeUninit::<Self>::uninit();
+        let mut vector = MaybeUninit::<Self>::uninit();
         // SAFETY: The length is the only field that must be initialized.
         unsafe {
-            (&raw mut (*batch.as_mut_ptr()).len).write(0);
-            batch.assume_init()
+            (&raw mut (*vector.as_mut_ptr()).len).write(0);
+            vector.assume_init()
         }
     }
 
@@ -39,7 +39,7 @@ impl<T> Batch<T> {
         self.len == CAPACITY
     }
 
-    /// Drops the value if the batch is full.
+    /// Drops the value if the vector is full.
     #[inline]
     pub(crate) fn push(&mut self, value: T) {
         if self.len < CAPACITY {
@@ -67,7 +67,7 @@ impl<T> Batch<T> {
     }
 }
 
-impl<T> Deref for Batch<T> {
+impl<T> Deref for ArrayVec<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -76,14 +76,14 @@ impl<T> Deref for Batch<T> {
     }
 }
 
-impl<T> DerefMut for Batch<T> {
+impl<T> DerefMut for ArrayVec<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: By the invariant.
         unsafe { slice::from_raw_parts_mut(self.values.as_mut_ptr().cast(), self.len) }
     }
 }
 
-impl<T> Drop for Batch<T> {
+impl<T> Drop for ArrayVec<T> {
     #[inline]
     fn drop(&mut self) {
         self.clear();

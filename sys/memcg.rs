@@ -11,9 +11,9 @@ use super::{bindings, prelude::*};
 /// The memory cgroup of an address space. It is looked up for each charge, and so follows a process
 /// that is moved.
 #[derive(Clone)]
-pub(crate) struct Account(Option<ARef<Mm>>);
+pub(crate) struct Memcg(Option<ARef<Mm>>);
 
-impl Account {
+impl Memcg {
     pub(crate) fn current() -> Self {
         Self(current!().mm().map(|mm| ARef::from(&**mm)))
     }
@@ -23,7 +23,7 @@ impl Account {
         current!().mm().map(|mm| mm.as_raw()) == self.0.as_ref().map(|mm| mm.as_raw())
     }
 
-    /// This account pays for what `allocate` takes with [`super::heap::flags`]. If its cgroup is
+    /// This cgroup pays for what `allocate` takes with [`super::heap::flags`]. If its cgroup is
     /// not the current task's and is full, that fails, and wakes no OOM killer.
     ///
     /// It would pay for page tables too, so `allocate` should touch no user memory.
