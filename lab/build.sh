@@ -68,6 +68,12 @@ c_program() {
 	echo "$dir"
 }
 
+# driver_files FIND_ARGUMENT...: finds the driver's Rust files in the current folder.
+driver_files() {
+	find . -name '*.rs' -not -path './tests/*' -not -path './tools/*' -not -path './packaging/*' -not -path './.*' \
+		-not -name '*_generated.rs' "$@"
+}
+
 # copy_source FROM TO RSYNC_FLAG...: what it takes to build a module, and nothing that a build has made.
 copy_source() {
 	need rsync rsync
@@ -83,21 +89,6 @@ install_module() {
 	built=$(module "$1")
 	copy_driver "$folder"
 	llvm-strip --strip-debug -o "$folder/${built##*/}" "$built"
-	make -s -C "$folder" KDIR="$1/build" DESTDIR="$2" install
+	make -s -C "$folder" KDIR="$1/build" DESTDIR="$2" install-module install-config
 	rm -r "$folder"
-}
-
-build_deb() {
-	rm -rf /work/deb
-	mkdir /work/deb
-	copy_driver /work/deb/source
-	cp -r /src/packaging/debian /work/deb/source/
-	env -C /work/deb/source dpkg-buildpackage --build=all --no-sign
-}
-
-# Prints the path of the DKMS package.
-deb_package() {
-	need "Debian's packaging tools" build-essential debhelper dh-dkms
-	step "building the package" "10 s" build_deb
-	echo /work/deb/*.deb
 }

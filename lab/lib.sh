@@ -15,6 +15,10 @@ shopt -s inherit_errexit
 . /src/lab/build.sh
 # shellcheck source=lab/tools.sh
 . /src/lab/tools.sh
+# shellcheck source=lab/packaging.sh
+. /src/lab/packaging.sh
+# shellcheck source=lab/accelerator.sh
+. /src/lab/accelerator.sh
 # shellcheck source=lab/qemu.sh
 . /src/lab/qemu.sh
 # shellcheck source=lab/android.sh

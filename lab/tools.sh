@@ -3,57 +3,49 @@
 #
 # binderctl, which is in every guest.
 
-# tools_cargo FOLDER ARGUMENT...: cargo, in a copy of the crate. Checkouts share the built libraries.
-tools_cargo() {
-	need "binderctl's libraries" cargo rust-clippy rustfmt \
-		librust-{anstyle,clap,clap-complete,clap-mangen,libc,serde-json,textwrap}-dev
-	mkdir -p /cache/tools/home "$1"
-	ln -sf /src/lab/cargo.toml /cache/tools/home/config.toml
-	rm -rf "$1"/{src,tests}
-	cp -rp /src/tools/binderctl/{Cargo.toml,rustfmt.toml,src,tests} "$1"
-	CARGO_HOME=/cache/tools/home CARGO_TARGET_DIR=/cache/tools/target env -C "$1" cargo "${@:2}"
+# Prints Debian's package of each crate that binderctl's Cargo.toml names.
+binderctl_crates() {
+	awk '
+		/^\[/ { is_wanted = /dependencies\]/ }
+		is_wanted && /^[a-z0-9_-]+ *=/ { gsub("_", "-", $1); print "librust-" $1 "-dev" }
+	' /src/tools/binderctl/Cargo.toml | sort -u
 }
 
-# with_tools COMMAND...: each copy of the crate leaves its programs in one place, so they take turns.
+# with_tools COMMAND...: runs COMMAND while /cache/tools/source is a copy of this checkout's crate.
+#
+# Checkouts share the built libraries, and so take turns. Cargo rebuilds by the times of files, so a
+# file that differs from the last checkout's gets the present time, and the others keep theirs.
 with_tools() {
-	mkdir -p /cache/tools
-	(flock 8 && "$@") 8>/cache/tools/lock
+	# shellcheck disable=SC2046 # a list of packages
+	need "binderctl's libraries" cargo rust-clippy rustfmt rsync $(binderctl_crates)
+	mkdir -p /cache/tools/{home,source}
+	ln -sf /src/lab/cargo.toml /cache/tools/home/config.toml
+	(
+		flock 8
+		rsync -rlpR --checksum --delete --delete-excluded --exclude={target,Cargo.lock} \
+			/src/./{tools/binderctl,packaging/build-binderctl} /cache/tools/source
+		CARGO_HOME=/cache/tools/home CARGO_TARGET_DIR=/cache/tools/target "$@"
+	) 8>/cache/tools/lock
+}
+
+# tools_cargo ARGUMENT...: cargo in binderctl's crate, under with_tools. The target and the flags are
+# those of packaging/build-binderctl, so that the program and its tests share their libraries.
+tools_cargo() {
+	[[ $1 != /* ]] || shift
+	CARGO_BUILD_TARGET=x86_64-unknown-linux-gnu RUSTFLAGS=-Ctarget-feature=+crt-static \
+		env -C /cache/tools/source/tools/binderctl cargo "$@"
 }
 
 build_binderctl() {
-	local target=x86_64-unknown-linux-gnu flags=()
-	if [[ $1 == arm64 ]]; then
-		target=aarch64-unknown-linux-gnu flags=(--target "$target")
-		need "the libraries for arm64" clang lld {libstd-rust-dev,libc6-dev,libgcc-14-dev}:arm64
-		# Static, so that the guest needs no foreign library.
-		export RUSTFLAGS="-Ctarget-feature=+crt-static -Clinker=clang -Clink-arg=-fuse-ld=lld \
-			-Clink-arg=--target=aarch64-linux-gnu"
-	fi
-	tools_cargo "$PWD/source" build --release "${flags[@]}"
-	cp "/cache/tools/target/${flags[1]:-}/release/binderctl" .
-	rm -r source
+	[[ $1 != arm64 ]] || need "the libraries for arm64" clang lld {libstd-rust-dev,libc6-dev,libgcc-14-dev}:arm64
+	with_tools /cache/tools/source/packaging/build-binderctl "$PWD" "${1/amd64/x86_64}"
 }
 
-# binderctl ARCH: prints the path of the program.
+# binderctl ARCH: prints the path of the program. ARCH is amd64 or arm64.
 binderctl() {
 	local dir
-	dir=/cache/tools/$1-$(contents /src/tools/binderctl/src | digest "$(</src/tools/binderctl/Cargo.toml)")
-	cached "$dir" "building binderctl" "40 s" with_tools build_binderctl "$1"
-	echo "$dir/binderctl"
-}
-
-build_binderctl_deb() {
-	rm -rf /work/deb-binderctl
-	mkdir -p /work/deb-binderctl/source
-	cd /work/deb-binderctl/source || exit
-	tools_cargo "$PWD/tools/binderctl" --version
-	cp -r /src/packaging/debian .
-	CARGO_HOME=/cache/tools/home CARGO_TARGET_DIR=/cache/tools/target dpkg-buildpackage --build=any --no-sign
-}
-
-# Prints the path of binderctl's package.
-binderctl_package() {
-	need "Debian's packaging tools" build-essential debhelper dh-dkms
-	step "building binderctl's package" "1 min" with_tools build_binderctl_deb
-	echo /work/deb-binderctl/binderctl_*.deb
+	dir=/cache/tools/$1-$(contents /src/tools/binderctl/src |
+		digest "$(cat /src/tools/binderctl/Cargo.toml /src/packaging/build-binderctl)")
+	cached "$dir" "building binderctl for $1" "1 min" build_binderctl "$1"
+	echo "$dir/bin/binderctl"
 }
