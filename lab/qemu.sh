@@ -74,6 +74,7 @@ boot() {
 		append+=" console=ttyAMA0 lab_port=ttyAMA1"
 	else
 		local cpu=max,erms=off,fsrm=off
+		[[ $ACCEL != kvm ]] || cpu=host
 		# With five-level paging, KASAN takes an interrupt in identify_cpu() for a wild access.
 		! configured "$1" KASAN || cpu+=,la57=off
 		qemu=(qemu-system-x86_64 -cpu "$cpu")
@@ -87,8 +88,8 @@ boot() {
 	if [[ $KERNEL =~ ^(stock|previous)$ && $DRIVER =~ ^(ours|none)$ && $(builtin_initcall "$1") ]]; then
 		append+=" initcall_blacklist=$(builtin_initcall "$1")"
 	fi
-	if [[ ${ICOUNT:-0} == 1 ]]; then
-		qemu+=(-smp 1 -icount "shift=0,sleep=off")
+	if [[ $ICOUNT != 0 ]]; then
+		qemu+=(-smp "$ICOUNT,sockets=1,cores=$ICOUNT" -icount "shift=0,sleep=off")
 		append+=" tsc=reliable"
 	else
 		qemu+=(-smp "${CPUS:-2},sockets=${CPUS:-2}")
@@ -99,7 +100,7 @@ boot() {
 		watcher=$!
 	fi
 	# shellcheck disable=SC2086 # QEMU_ARGS is a list of words
-	"${qemu[@]}" -accel tcg -m "${MEMORY:-2G}" -nic none -pidfile "$3/pid" \
+	"${qemu[@]}" -accel "$ACCEL" -m "${MEMORY:-2G}" -nic none -pidfile "$3/pid" \
 		-display none -monitor none -no-reboot -serial "file:$3/kernel.log" \
 		-chardev "$port,id=command" -serial chardev:command \
 		-kernel "$1/image" -initrd "$3/initramfs" -append "$append ${APPEND:-}" ${QEMU_ARGS:-} || status=$?
@@ -132,9 +133,10 @@ guest_arch() { kernel_arch "$(guest_kernel)"; }
 guest_has() { configured "$(guest_kernel)" "$1"; }
 
 run_guest() {
-	: "${KERNEL:=stock}" "${DRIVER:=ours}" "${TIMEOUT:=900}"
+	: "${KERNEL:=stock}" "${DRIVER:=ours}" "${TIMEOUT:=900}" "${ICOUNT:=0}"
 	local name=$KERNEL status=0 kernel_dir arch
 	[[ $TIMEOUT =~ ^(0|[1-9][0-9]*)$ ]] || die "TIMEOUT must be a whole number of seconds"
+	[[ $ICOUNT =~ ^[0-8]$ ]] || die "ICOUNT must be 0, or the number of CPUs to count instructions on, up to 8"
 	case $DRIVER:$KERNEL in
 	upstream:bench) name=upstream ;;
 	ours:* | c:* | upstream:* | none:*) ;;
@@ -145,14 +147,15 @@ run_guest() {
 	[[ $DRIVER != c ]] || has_c_driver "$kernel_dir" || die "the kernel $KERNEL has no C driver"
 	[[ $DRIVER != upstream ]] || configured "$kernel_dir" ANDROID_BINDER_IPC_RUST ||
 		die "DRIVER=upstream needs a kernel that has it built in, such as KERNEL=upstream"
-	need QEMU qemu-system-x86 busybox-static cpio
+	need_qemu
 	[[ $arch != arm64 ]] || need "QEMU for arm64" qemu-system-arm libc6:arm64
+	ACCEL=$(accelerator "$kernel_dir")
 
 	scratch=$(mktemp -d)
 	trap 'rm -rf "$scratch"' EXIT
 	fill_initramfs "$scratch/tree" "$kernel_dir" "$arch" "${1:-}"
 	(cd "$scratch/tree" && find . | cpio --quiet -o -H newc) >"$scratch/initramfs"
-	say "booting $KERNEL with DRIVER=$DRIVER"
+	say "booting $KERNEL with DRIVER=$DRIVER ACCEL=$ACCEL"
 	if [[ ${1:-} ]]; then
 		boot "$kernel_dir" "$arch" "$scratch" </dev/null || status=$?
 	else
