@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, fs};
 const STATS: &str = "/sys/kernel/debug/binder/stats";
 
 /// Release is deferred, and the host may be busy.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The kinds (`proc`, `thread`, `node` and so on) that have live objects.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ impl Counts {
     /// Waits for the counts to be these again.
     pub fn wait_for_return(&self) -> Result<(), String> {
         let start = Instant::now();
-        crate::os::wait_until(|| Self::read() == *self || start.elapsed() > PATIENCE);
+        crate::os::wait_until(|| Self::read() == *self || start.elapsed() > TIMEOUT);
         match Self::read() {
             now if now == *self => Ok(()),
             now => Err(format!("object counts went from {:?} to {:?}", self.0, now.0)),

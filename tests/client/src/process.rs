@@ -5,14 +5,14 @@
 //! The test lays out each step's arguments in memory that it shares with the process, so it needs
 //! no binder file of its own, and the process can be of another word size.
 
-mod mailbox;
-mod puppet;
+mod channel;
+mod remote;
 
-pub use puppet::serve_standard_input;
+pub use remote::serve_standard_input;
 
 use crate::os::{self, c_path, Child};
 use crate::{abi::*, port::READ_SIZE, Command, Device, Exchange, Mapping, Memory, Port, Result};
-use mailbox::{Arena, Mailbox, Scratch, Step};
+use channel::{Channel, Scratch, SharedMemory, Step};
 use std::mem::{size_of, size_of_val};
 use std::os::unix::process::CommandExt;
 use std::{ops::Deref, path::Path, rc::Rc};
@@ -24,7 +24,7 @@ pub struct Options {
     pub blocking: bool,
     /// `CLONE_NEW*` flags.
     pub namespaces: i32,
-    /// A build of `binder-puppet` to execute, such as a 32-bit one. It cannot run closures.
+    /// A build of `binder-remote` to execute, such as a 32-bit one. It cannot run closures.
     pub program: Option<&'static str>,
 }
 
@@ -44,16 +44,16 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(device: &Path, options: Options) -> Self {
-        let (arena, file) = Arena::create();
-        let mailbox = arena.claim();
+        let (shared, file) = SharedMemory::create();
+        let channel = shared.claim();
         let child = Child::fork_into(options.namespaces, || match options.program {
-            None => puppet::serve(mailbox),
+            None => remote::serve(channel),
             Some(program) => {
                 let error = std::process::Command::new(program).stdin(file).exec();
                 panic!("{program}: {error}");
             }
         });
-        let main = Thread::adopt(Rc::new(arena), mailbox, Device(-1));
+        let main = Thread::adopt(Rc::new(shared), channel, Device(-1));
         let mut process = Self { child, main, mapping: Mapping::default() };
         let flags = if options.blocking { 0 } else { libc::O_NONBLOCK };
         process.main.device = process.open(device, flags).expect("opening the device");
@@ -92,24 +92,24 @@ impl Port for Process {
 #[derive(Clone)]
 pub struct Thread {
     pub device: Device,
-    arena: Rc<Arena>,
-    mailbox: Mailbox,
+    shared: Rc<SharedMemory>,
+    channel: Channel,
 }
 
 impl Thread {
-    fn adopt(arena: Rc<Arena>, mailbox: Mailbox, device: Device) -> Self {
-        let thread = Self { device, arena, mailbox };
-        mailbox.finish().expect("starting a thread");
+    fn adopt(shared: Rc<SharedMemory>, channel: Channel, device: Device) -> Self {
+        let thread = Self { device, shared, channel };
+        channel.finish().expect("starting a thread");
         thread
     }
 
     /// As the test sees it, whatever the thread's own pid namespace.
     pub fn pid(&self) -> i32 {
-        self.mailbox.ids().0
+        self.channel.ids().0
     }
 
     pub fn tid(&self) -> i32 {
-        self.mailbox.ids().1
+        self.channel.ids().1
     }
 
     /// Starts another thread in the same process.
@@ -123,10 +123,10 @@ impl Thread {
     }
 
     fn start_another(&self, step: Step) -> Thread {
-        let mailbox = self.arena.claim();
-        let distance = mailbox.distance_from(self.mailbox);
+        let channel = self.shared.claim();
+        let distance = channel.distance_from(self.channel);
         self.step(step, [distance as u64, 0, 0]).expect("starting a thread");
-        Self::adopt(self.arena.clone(), mailbox, self.device)
+        Self::adopt(self.shared.clone(), channel, self.device)
     }
 
     /// The same thread, using another device.
@@ -168,12 +168,12 @@ impl Thread {
         F: FnOnce(Device) -> T + Copy + 'static,
         T: Copy + 'static,
     {
-        let mut scratch = self.mailbox.scratch();
+        let mut scratch = self.channel.scratch();
         let (address, place) = scratch.reserve(size_of_val(&body).max(size_of::<T>()));
         // SAFETY: `place` has room for it.
         unsafe { place.cast::<F>().write_unaligned(body) };
-        let call: puppet::Trampoline = puppet::trampoline::<F, T>;
-        self.mailbox.post(Step::Closure, [call as usize as u64, address, self.device.0 as u64]);
+        let call: remote::Trampoline = remote::trampoline::<F, T>;
+        self.channel.post(Step::Closure, [call as usize as u64, address, self.device.0 as u64]);
         // SAFETY: By then the trampoline has put the result there.
         let collect = move |_| unsafe { place.cast::<T>().read_unaligned() };
         Pending { thread: self, collect: Box::new(collect) }
@@ -185,9 +185,9 @@ impl Thread {
         commands: &[Command<'_>],
         read_size: usize,
     ) -> Pending<'_, Exchange> {
-        let mut scratch = self.mailbox.scratch();
+        let mut scratch = self.channel.scratch();
         let argument = Exchange::prepare(&mut scratch, commands, read_size);
-        self.mailbox.post(Step::Ioctl, [self.device.0 as u64, BINDER_WRITE_READ.into(), argument]);
+        self.channel.post(Step::Ioctl, [self.device.0 as u64, BINDER_WRITE_READ.into(), argument]);
         let collect = move |result| Exchange::collect(&scratch, argument, result);
         Pending { thread: self, collect: Box::new(collect) }
     }
@@ -201,14 +201,14 @@ impl Thread {
     }
 
     fn step(&self, step: Step, arguments: [u64; 3]) -> Result<u64> {
-        self.mailbox.post(step, arguments);
-        self.mailbox.finish()
+        self.channel.post(step, arguments);
+        self.channel.finish()
     }
 }
 
 impl Port for Thread {
     fn memory(&self) -> impl Memory {
-        self.mailbox.scratch()
+        self.channel.scratch()
     }
 
     fn raw_ioctl(&self, request: u32, argument: u64) -> Result {
@@ -219,7 +219,7 @@ impl Port for Thread {
         if length == 0 {
             return Vec::new();
         }
-        let mut scratch: Scratch = self.mailbox.scratch();
+        let mut scratch: Scratch = self.channel.scratch();
         let (copy, _) = scratch.reserve(length);
         self.step(Step::Copy, [copy, address, length as u64]).expect("copying");
         scratch.fetch(copy, length)
@@ -235,20 +235,20 @@ pub struct Pending<'a, T> {
 
 impl<T> Pending<'_, T> {
     pub fn is_finished(&self) -> bool {
-        self.thread.mailbox.is_finished()
+        self.thread.channel.is_finished()
     }
 
     /// Waits until the step either sleeps or ends, and tells which.
     pub fn sleeps(&self) -> bool {
-        let Thread { mailbox, .. } = self.thread;
+        let Thread { channel, .. } = self.thread;
         os::wait_until(|| {
-            mailbox.is_finished() || mailbox.is_running() && os::is_asleep(self.thread.tid())
+            channel.is_finished() || channel.is_running() && os::is_asleep(self.thread.tid())
         });
         !self.is_finished()
     }
 
     #[track_caller]
     pub fn finish(self) -> T {
-        (self.collect)(self.thread.mailbox.finish().map(drop))
+        (self.collect)(self.thread.channel.finish().map(drop))
     }
 }

@@ -68,6 +68,8 @@ pub fn skip(reason: impl Display) -> ! {
 /// A suite's `main`.
 pub fn run(suite: &str, tests: impl IntoIterator<Item = Test>) -> ExitCode {
     let (options, picks): (Vec<_>, Vec<_>) = env::args().skip(1).partition(|a| a == "--list");
+    // Released documents say "notice" for the tests that have "notification" in their names.
+    let picks: Vec<_> = picks.iter().map(|pick| pick.replace("notice", "notification")).collect();
     let picked =
         |test: &Test| picks.is_empty() || picks.iter().any(|pick| test.name.contains(pick));
     let tests: Vec<_> = tests.into_iter().filter(picked).collect();
@@ -86,7 +88,7 @@ pub fn run(suite: &str, tests: impl IntoIterator<Item = Test>) -> ExitCode {
     let (mut passed, mut failed, mut skipped) = (0, 0, 0);
     for (number, test) in (1..).zip(&tests) {
         let start = Instant::now();
-        let (verdict, mut output) = judge(test);
+        let (verdict, mut output) = run_and_check(test);
         let (count, result, note) = match verdict {
             Verdict::Passed => (&mut passed, "ok", format!("{} ms", start.elapsed().as_millis())),
             Verdict::Failed(cause) => (&mut failed, "not ok", cause),
@@ -109,7 +111,7 @@ enum Verdict {
 }
 
 /// Also returns the lines that the test printed.
-fn judge(test: &Test) -> (Verdict, Vec<String>) {
+fn run_and_check(test: &Test) -> (Verdict, Vec<String>) {
     let log = format!("/tmp/test-output-{}", std::process::id());
     let before = test.counted.then(Counts::read);
     let status = run_isolated(test, &File::create(&log).expect("a file for the output"));

@@ -6,16 +6,16 @@ use binder_client::runner::Test;
 
 mod binderfs;
 mod buffers;
+mod bystanders;
 mod calls;
 mod compat;
 mod counts;
-mod crowds;
 mod deaths;
 mod deferred;
 mod exits;
 mod failures;
 mod fds;
-mod freeze_notices;
+mod freeze_notifications;
 mod freezing;
 mod identity;
 mod idle;
@@ -60,8 +60,8 @@ pub fn all() -> impl Iterator<Item = Test> {
         mapping::tests,
         shrinker::tests,
         freezing::tests,
-        freeze_notices::tests,
-        crowds::tests,
+        freeze_notifications::tests,
+        bystanders::tests,
         identity::tests,
         priority::tests,
         binderfs::tests,

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The vocabulary of the conformance cases, for other suites to speak.
+//! The helpers of the conformance cases, which other suites use too.
 
 pub mod support;

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The vocabulary of the cases.
+//! The helpers that the cases share.
 
 pub mod halting;
 pub mod injection;
 pub mod logs;
 pub mod netlink;
-pub mod scene;
+pub mod setup;
 pub mod stall;
 pub mod steps;
 pub mod system;
@@ -18,4 +18,4 @@ pub use binder_client::runner::skip;
 pub use binder_client::{abi::*, Command::*, Return::*, *};
 pub use libc::{EAGAIN, EBADF, EBUSY, EFAULT, EINTR, EINVAL, ENOSPC, EPERM, EPROTO, ESRCH};
 pub use steps::{only_call, Steps};
-pub use {injection::*, scene::*, system::*};
+pub use {injection::*, setup::*, system::*};

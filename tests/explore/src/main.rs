@@ -2,13 +2,13 @@
 
 //! Runs the driver's own code under a scheduler that the test controls. See docs/exploring.md.
 
-mod scenes;
+mod scenarios;
 mod search;
 mod seeded;
 mod user;
 
 use binder_kernel::machine::{self, Failure};
-use scenes::{Scene, DEEDS};
+use scenarios::{Scenario, OPERATIONS};
 use search::{Schedule, Search};
 use std::{
     env,
@@ -23,116 +23,128 @@ use std::{
 };
 
 /// Enough to make a process's queues grow more than once.
-const MOST_BALLAST: usize = 80;
+const MOST_UNREAD: usize = 80;
 
-/// The one pair that is also played with ballast: what one sender cannot queue, the other relies on.
-const CROWDED: &str = "new-node+new-node";
+/// The one pair that is also played with unread work, since each of its senders relies on node work
+/// that the other may fail to queue.
+const PAIR_WITH_GROWTH: &str = "new-node+new-node";
 
 /// Its pairs have millions of schedules each with two preemptions, so they get one less.
 const LONGEST: &str = "chain";
 
-/// So many failures are told in full, and so much of the end of each one's story.
-const MOST_STORIES: usize = 3;
-const STORY_LINES: usize = 80;
+/// So many failures are printed in full, each with so many lines of the end of its trace.
+const MOST_TRACES: usize = 3;
+const TRACE_LINES: usize = 80;
+
+/// Variables that have a second name, under which they were first released.
+const ALIASES: [(&str, &str); 2] = [("SCENARIO", "SCENE"), ("TRACE_LINES", "STORY")];
 
 fn setting<T: FromStr>(name: &str) -> Option<T> {
-    let text = env::var(name).ok().filter(|text| !text.is_empty())?;
+    let aliases = ALIASES.iter().filter(|alias| alias.0 == name).map(|alias| alias.1);
+    let text = [name].into_iter().chain(aliases).flat_map(env::var).find(|it| !it.is_empty())?;
     Some(text.parse().unwrap_or_else(|_| {
         eprintln!("explore: {name} cannot be '{text}'");
         std::process::exit(2)
     }))
 }
 
-/// Plays a run again, with its story. Returns whether it passed.
-fn retell(command: &str, run: impl FnOnce() + Send + 'static) -> bool {
+/// Plays a run again, with its trace. Returns whether it passed.
+fn replay(command: &str, run: impl FnOnce() + Send + 'static) -> bool {
     let ending = machine::isolate(true, move || {
         run();
-        machine::take_story()
+        machine::take_trace()
     });
-    let (story, verdict) = match &ending {
-        Ok(story) => (story, "passed".to_owned()),
-        Err(Failure { what, story }) => (story, format!("FAILED: {what}")),
+    let (trace, verdict) = match &ending {
+        Ok(trace) => (trace, "passed".to_owned()),
+        Err(Failure { what, trace }) => (trace, format!("FAILED: {what}")),
     };
-    let skipped = story.len().saturating_sub(setting("STORY").unwrap_or(STORY_LINES));
+    let skipped = trace.len().saturating_sub(setting("TRACE_LINES").unwrap_or(TRACE_LINES));
     if skipped != 0 {
-        println!("          ({skipped} earlier lines: STORY={} shows all)", story.len());
+        println!("          ({skipped} earlier lines: TRACE_LINES={} shows all)", trace.len());
     }
-    story[skipped..].iter().for_each(|line| println!("{line}"));
+    trace[skipped..].iter().for_each(|line| println!("{line}"));
     println!("{verdict}\nTo replay: make explore {command}\n");
     ending.is_ok()
 }
 
-fn replay_scene(scene: Scene, schedule: Schedule) -> bool {
-    retell(&format!("SCENE={scene} SCHEDULE={schedule}"), move || {
-        scene.play(Some(Rc::new(Search::replaying(schedule))), || false);
+fn replay_scenario(scenario: Scenario, schedule: Schedule) -> bool {
+    replay(&format!("SCENARIO={scenario} SCHEDULE={schedule}"), move || {
+        scenario.play(Some(Rc::new(Search::replaying(schedule))), || false);
     })
 }
 
 fn replay_round(seed: u64, round: u64) -> bool {
-    retell(&format!("SEED={seed} ROUND={round}"), move || _ = seeded::play(seed, round))
+    replay(&format!("SEED={seed} ROUND={round}"), move || _ = seeded::play(seed, round))
 }
 
-/// The amounts of ballast at which a process's queues must grow in the middle of this scene.
-fn brims(scene: &Scene) -> Vec<Scene> {
-    let loaded = |entries| Scene { ballast: Some(entries), ..scene.clone() };
-    let scenes: Vec<_> = (0..MOST_BALLAST).map(loaded).collect();
+/// The amounts of unread work at which a process's queues must grow in the middle of this scenario.
+fn growth_points(scenario: &Scenario) -> Vec<Scenario> {
+    let loaded = |entries| Scenario { unread: Some(entries), ..scenario.clone() };
+    let scenarios: Vec<_> = (0..MOST_UNREAD).map(loaded).collect();
     let fallback = vec![loaded(0)];
     let found = machine::isolate(false, move || {
         let counts: Vec<_> =
-            scenes.iter().map(|scene| scene.play(None, || true).allocations).collect();
+            scenarios.iter().map(|scenario| scenario.play(None, || true).allocations).collect();
         let mut sorted = counts.clone();
         sorted.sort();
         let usual = sorted[sorted.len() / 2];
-        scenes
+        scenarios
             .into_iter()
             .zip(counts)
             .filter(|(_, count)| *count > usual)
-            .map(|(scene, _)| scene)
+            .map(|(scenario, _)| scenario)
             .collect()
     });
     found.unwrap_or(fallback)
 }
 
-/// Each scene, and its budget.
-fn programme(budget: usize) -> Vec<(Scene, usize)> {
+/// Each scenario, and its budget.
+fn chosen_scenarios(budget: usize) -> Vec<(Scenario, usize)> {
     let words: String = setting("CASES").unwrap_or_default();
     let is_chosen =
         |name: &str| words.is_empty() || words.split(' ').any(|word| name.contains(word));
-    let mut scenes = Vec::new();
-    for (at, one) in DEEDS.iter().enumerate() {
-        let pairs = DEEDS[at..].iter().map(|other| vec![one, other]);
-        for deeds in [vec![one]].into_iter().chain(pairs) {
-            let (is_alone, scene) = (deeds.len() == 1, Scene { deeds, ballast: None });
-            let name = scene.to_string();
+    let mut scenarios = Vec::new();
+    for (at, one) in OPERATIONS.iter().enumerate() {
+        let pairs = OPERATIONS[at..].iter().map(|other| vec![one, other]);
+        for operations in [vec![one]].into_iter().chain(pairs) {
+            let (is_alone, scenario) =
+                (operations.len() == 1, Scenario { operations, unread: None });
+            let name = scenario.to_string();
             if !is_chosen(&name) {
                 continue;
             }
-            let brims = if is_alone || name == CROWDED { brims(&scene) } else { Vec::new() };
+            let growth_points = if is_alone || name == PAIR_WITH_GROWTH {
+                growth_points(&scenario)
+            } else {
+                Vec::new()
+            };
             assert!(
-                name != CROWDED || !brims.is_empty(),
-                "no amount of ballast makes a table grow"
+                name != PAIR_WITH_GROWTH || !growth_points.is_empty(),
+                "no amount of unread work makes a table grow"
             );
             let budget = match is_alone {
                 true => budget + 1,
                 false if name.contains(LONGEST) && budget > 1 => budget - 1,
                 false => budget,
             };
-            scenes.extend([scene].into_iter().chain(brims).map(|scene| (scene, budget)));
+            scenarios.extend(
+                [scenario].into_iter().chain(growth_points).map(|scenario| (scenario, budget)),
+            );
         }
     }
-    scenes
+    scenarios
 }
 
 #[derive(Default)]
 struct Totals {
     schedules: u64,
     commands: u64,
-    /// Scenes that have more schedules than `SCHEDULES`.
+    /// Scenarios that have more schedules than `SCHEDULES`.
     cut_short: u64,
 }
 
 /// Fails with the first schedule that does.
-fn search(scene: Scene, budget: usize) -> Result<Totals, (Schedule, Failure)> {
+fn search(scenario: Scenario, budget: usize) -> Result<Totals, (Schedule, Failure)> {
     let (remembers, most) = (setting("PRUNE") != Some(0), setting("SCHEDULES"));
     let latest = Arc::new(Mutex::new(Schedule::default()));
     let running = latest.clone();
@@ -144,18 +156,19 @@ fn search(scene: Scene, budget: usize) -> Result<Totals, (Schedule, Failure)> {
             }
             *running.lock().expect("no panic") = search.schedule();
             totals.schedules += 1;
-            totals.commands += scene.play(Some(search.clone()), || search.is_redundant()).commands;
+            totals.commands +=
+                scenario.play(Some(search.clone()), || search.is_redundant()).commands;
         }
         totals
     });
     totals.map_err(|failure| (latest.lock().expect("no panic").clone(), failure))
 }
 
-fn explore_scenes() -> bool {
+fn explore_scenarios() -> bool {
     let (budget, start) = (setting("PREEMPTIONS").unwrap_or(2), Instant::now());
     let (mut passed, mut failed, mut sum) = (0, 0, Totals::default());
-    for (scene, budget) in programme(budget) {
-        match search(scene.clone(), budget) {
+    for (scenario, budget) in chosen_scenarios(budget) {
+        match search(scenario.clone(), budget) {
             Ok(Totals { schedules, commands, cut_short }) => {
                 passed += 1;
                 sum.schedules += schedules;
@@ -163,16 +176,16 @@ fn explore_scenes() -> bool {
                 sum.cut_short += cut_short;
                 if setting("VERBOSE") == Some(1) {
                     println!(
-                        "ok {scene}: {schedules} schedules{}",
+                        "ok {scenario}: {schedules} schedules{}",
                         ", and more".repeat(cut_short as usize)
                     );
                 }
             }
             Err((schedule, failure)) => {
                 failed += 1;
-                println!("not ok {scene}, in the schedule {schedule}: {}", failure.what);
-                if failed <= MOST_STORIES {
-                    replay_scene(scene, schedule);
+                println!("not ok {scenario}, in the schedule {schedule}: {}", failure.what);
+                if failed <= MOST_TRACES {
+                    replay_scenario(scenario, schedule);
                 }
                 if setting("FAIL_FAST") == Some(1) {
                     break;
@@ -183,9 +196,9 @@ fn explore_scenes() -> bool {
     let (Totals { schedules, commands, cut_short }, seconds) = (sum, start.elapsed().as_secs());
     println!(
         "# {schedules} schedules with up to {budget} preemptions, {commands} commands, \
-         {cut_short} scenes cut short, {seconds} s"
+         {cut_short} scenarios cut short, {seconds} s"
     );
-    println!("explore/scenes: {passed} passed, {failed} failed, 0 skipped");
+    println!("explore/scenarios: {passed} passed, {failed} failed, 0 skipped");
     failed == 0 && passed != 0
 }
 
@@ -222,8 +235,8 @@ fn explore_rounds(seed: u64, is_enough: impl Fn(u64, f64) -> bool + Send + 'stat
 
 fn main() -> ExitCode {
     let seed = setting("SEED").unwrap_or(1);
-    let has_passed = if let Some(scene) = setting("SCENE") {
-        replay_scene(scene, setting("SCHEDULE").unwrap_or_default())
+    let has_passed = if let Some(scenario) = setting("SCENARIO") {
+        replay_scenario(scenario, setting("SCHEDULE").unwrap_or_default())
     } else if let Some(round) = setting("ROUND") {
         replay_round(seed, round)
     } else if let Some(most) = setting::<u64>("ROUNDS") {
@@ -231,7 +244,7 @@ fn main() -> ExitCode {
     } else if let Some(minutes) = setting::<f64>("MINUTES") {
         explore_rounds(seed, move |_, seconds| seconds >= 60.0 * minutes)
     } else {
-        explore_scenes()
+        explore_scenarios()
     };
     ExitCode::from(u8::from(!has_passed))
 }

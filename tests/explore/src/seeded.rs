@@ -2,7 +2,7 @@
 
 //! Long random rounds: a few processes do all that they can, under a random schedule.
 
-use crate::user::{Cargo, Flow, Handle, Letter, Process, Role, Subject, Thread, World};
+use crate::user::{Flow, Handle, Item, Parcel, Process, Role, Thread, Watched, World};
 use binder_client::abi::*;
 use binder_kernel::machine::{self, mix, Chooser, Question, Sched, Tid};
 use fastrand::{bool as coin, choice, usize as below};
@@ -46,12 +46,12 @@ impl Chooser for Odds {
 
 thread_local! {
     static ODDS: Cell<Odds> = Cell::default();
-    /// How many more deeds the round has.
-    static DEEDS_LEFT: Cell<usize> = const { Cell::new(0) };
+    /// How many more operations the round has.
+    static OPERATIONS_LEFT: Cell<usize> = const { Cell::new(0) };
 }
 
 fn take_turn() -> bool {
-    DEEDS_LEFT.replace(DEEDS_LEFT.get().saturating_sub(1)) != 0
+    OPERATIONS_LEFT.replace(OPERATIONS_LEFT.get().saturating_sub(1)) != 0
 }
 
 fn any_handle(thread: &Thread) -> Option<Rc<Handle>> {
@@ -62,42 +62,41 @@ fn any_process(thread: &Thread) -> Option<Rc<Process>> {
     choice(thread.world.living()).filter(|process| process.is_open())
 }
 
-fn any_cargo(thread: &Thread) -> Option<Cargo> {
+fn any_item(thread: &Thread) -> Option<Item> {
     match below(..8) {
-        0 => Some(Cargo::File),
-        1..4 => any_handle(thread).map(Cargo::Handle),
+        0 => Some(Item::File),
+        1..4 => any_handle(thread).map(Item::Handle),
         _ => {
             let id = *choice(thread.process.objects.borrow().iter())?;
-            Some(Cargo::Object(thread.world.objects.borrow()[id].clone(), !one_in(4)))
+            Some(Item::Object(thread.world.objects.borrow()[id].clone(), !one_in(4)))
         }
     }
 }
 
-fn any_letter(thread: &Thread) -> Letter {
+fn any_parcel(thread: &Thread) -> Parcel {
     let count = [0, 0, 0, 0, 1, 1, 2, 5][below(..8)];
-    Letter {
-        cargo: (0..count).filter_map(|_| any_cargo(thread)).collect(),
+    Parcel {
+        items: (0..count).filter_map(|_| any_item(thread)).collect(),
         is_kept: coin(),
         padding: if one_in(16) { 8 * below(..700) } else { 0 },
         flags: [0, 0, TF_DEFER_COMPLETE, if one_in(4) { TF_CLEAR_BUF } else { 0 }][below(..4)],
-        script: handle,
+        handler: handle,
     }
 }
 
-fn handle(thread: &mut Thread) -> Flow<Letter> {
+fn handle(thread: &mut Thread) -> Flow<Parcel> {
     if one_in(ODDS.get().exit) {
         return thread.exit();
     }
     // The manager has nobody to call until it has been called.
-    let has_client =
-        thread.process.members.borrow().iter().any(|member| member.role == Role::Client);
+    let has_client = thread.process.threads.borrow().iter().any(|info| info.role == Role::Client);
     if !has_client && !thread.process.handles.borrow().is_empty() {
         start_client(&thread.world, &thread.process);
     }
     if one_in(3) && thread.me.calls.borrow().len() < MOST_DEPTH && take_turn() {
         act(thread)?;
     }
-    Ok(any_letter(thread))
+    Ok(any_parcel(thread))
 }
 
 /// No other thread releases the handle meanwhile.
@@ -116,30 +115,30 @@ fn send(thread: &mut Thread) -> Flow {
     else {
         return Ok(());
     };
-    let (letter, is_oneway) =
-        (any_letter(thread), one_in(3) && target.object.owner.backlog.get() < MOST_BACKLOG);
+    let (parcel, is_oneway) =
+        (any_parcel(thread), one_in(3) && target.object.owner.backlog.get() < MOST_BACKLOG);
     if !is_oneway && one_in(ODDS.get().exit) {
-        return using(&target, || thread.start_call(&target, letter)).and_then(|()| thread.exit());
+        return using(&target, || thread.start_call(&target, parcel)).and_then(|()| thread.exit());
     }
     let send = if is_oneway { Thread::oneway } else { Thread::call };
-    using(&target, || send(thread, &target, letter))
+    using(&target, || send(thread, &target, parcel))
 }
 
 fn use_handle(thread: &mut Thread, handle: &Rc<Handle>) -> Flow {
-    let subject = if one_in(3) { Subject::Freeze } else { Subject::Death };
-    let is_crowded = thread.process.handles.borrow().len() > MOST_HANDLES;
-    if is_crowded || handle.object.owner.is_dying.get() && coin() || one_in(3) {
+    let watched = if one_in(3) { Watched::Freeze } else { Watched::Death };
+    let has_too_many = thread.process.handles.borrow().len() > MOST_HANDLES;
+    if has_too_many || handle.object.owner.is_dying.get() && coin() || one_in(3) {
         if !one_in(8) {
-            thread.unwatch(handle, Subject::Death)?;
+            thread.unwatch(handle, Watched::Death)?;
         }
         thread.release(handle)
     } else if one_in(16) {
         thread.weaken(handle)
-    } else if handle.watch(subject).is_some() {
-        thread.unwatch(handle, subject)
+    } else if handle.watch(watched).is_some() {
+        thread.unwatch(handle, watched)
     } else {
         // Or the request might land on another node that has been given the number.
-        using(handle, || thread.watch(handle, subject))
+        using(handle, || thread.watch(handle, watched))
     }
 }
 
@@ -165,7 +164,7 @@ fn act(thread: &mut Thread) -> Flow {
             thread.read_log(["state", "stats", "waits", "transactions"][below(..4)])?
         }
         3 => _ = machine::expire_timers(),
-        4..8 => choice(thread.process.members.borrow().iter()).expect("itself").task.signal(),
+        4..8 => choice(thread.process.threads.borrow().iter()).expect("itself").task.signal(),
         8..72 => return any_handle(thread).map_or(Ok(()), |handle| use_handle(thread, &handle)),
         _ => return send(thread),
     }
@@ -201,7 +200,7 @@ fn start_client(world: &Rc<World>, process: &Rc<Process>) {
                 return Err(gone);
             }
         }
-        thread.retire()
+        thread.finish()
     });
 }
 
@@ -237,7 +236,7 @@ pub fn play(seed: u64, round: u64) -> u64 {
         freeze: pick(&[0, 32, 256]),
     };
     ODDS.set(odds);
-    DEEDS_LEFT.set(pick(&[30, 100, 300, 1000, 3000]));
+    OPERATIONS_LEFT.set(pick(&[30, 100, 300, 1000, 3000]));
 
     let world = World::new(MAPPING_BYTES);
     start_process(&world, true);

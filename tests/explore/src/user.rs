@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Processes that use the driver as libbinder does, and check all that they read against a ledger.
+//! Processes that use the driver as libbinder does, and check all that they read against a model.
 
-mod acts;
-mod ledger;
-mod mail;
+mod commands;
+mod model;
 mod process;
-mod talk;
+mod transactions;
 mod world;
+mod write_read;
 
-pub use ledger::{Handle, Object, Subject, Watch};
-pub use mail::{Cargo, Letter, Script};
+pub use model::{Handle, Object, Watch, Watched};
 pub use process::{Process, Role};
-pub use talk::{Flow, Gone, Thread};
+pub use transactions::{Handler, Item, Parcel};
 pub use world::World;
+pub use write_read::{Flow, Gone, Thread};

@@ -3,7 +3,7 @@
 //! The wording of transcripts. It leaves out what may differ between two correct runs: pids, ids
 //! and where in the mapping a buffer lies.
 
-use crate::dice::digest;
+use crate::choices::digest;
 use binder_client::{abi::*, Command, Device, Errno, Exchange, Object, Payload, Port, Thread};
 use std::fmt::{Debug, Write};
 use std::mem;

@@ -16,9 +16,9 @@
 //! - There is one pid namespace, and a node asks for security contexts only under SELinux.
 
 mod actions;
+mod choices;
 mod compare;
 mod describe;
-mod dice;
 mod guest;
 mod messages;
 mod player;

@@ -2,8 +2,8 @@
 
 //! Random calls and replies. A few have one fault.
 
+use crate::choices::Choices;
 use crate::describe::briefly;
-use crate::dice::Dice;
 use crate::world::{World, MAPPING_SIZE};
 use binder_client::{abi::*, Message, Object, Parent};
 
@@ -26,47 +26,47 @@ pub fn node(world: &World, process: usize, number: usize) -> (Node, u32) {
 }
 
 /// A handle that the process has seen, that of the manager, or rarely one that it never had.
-pub fn handle(world: &World, process: usize, dice: &mut Dice) -> u32 {
-    let seen = dice.pick(&world.knowledge[process].handles).copied();
-    dice.weighted(&[(77, seen.unwrap_or(0)), (20, 0), (3, UNUSED_NUMBER)])
+pub fn handle(world: &World, process: usize, choices: &mut Choices) -> u32 {
+    let seen = choices.pick(&world.states[process].handles).copied();
+    choices.weighted(&[(77, seen.unwrap_or(0)), (20, 0), (3, UNUSED_NUMBER)])
 }
 
 pub fn is_files(object: Object) -> bool {
     matches!(object, Object::Fd(_) | Object::FdArray { .. })
 }
 
-fn filler(length: usize, dice: &mut Dice) -> Vec<u8> {
-    let first = dice.below(256);
+fn filler(length: usize, choices: &mut Choices) -> Vec<u8> {
+    let first = choices.below(256);
     (first..first + length).map(|byte| byte as u8).collect()
 }
 
-pub struct Draft {
+pub struct NewMessage {
     pub message: Message,
     pub has_own_node: bool,
     pub has_files: bool,
     parts: Vec<String>,
 }
 
-impl Draft {
-    pub fn new(world: &World, process: usize, flags: u32, dice: &mut Dice) -> Self {
+impl NewMessage {
+    pub fn new(world: &World, process: usize, flags: u32, choices: &mut Choices) -> Self {
         let extras =
             [(80, TF_ACCEPT_FDS), (10, TF_CLEAR_BUF), (5, TF_STATUS_CODE), (40, TF_UPDATE_TXN)];
-        let extras = extras.into_iter().filter(|extra| dice.percent(extra.0));
+        let extras = extras.into_iter().filter(|extra| choices.percent(extra.0));
         let flags = extras.fold(flags, |flags, extra| flags | extra.1);
-        let message = Message::new().flags(flags).code(dice.one_of(&[1, 1, 2]));
+        let message = Message::new().flags(flags).code(choices.one_of(&[1, 1, 2]));
         let parts = vec![format!("code {}, flags {flags:#x}", message.code)];
-        let mut draft = Self { message, has_own_node: false, has_files: false, parts };
-        if flags & TF_ONE_WAY != 0 && dice.percent(25) {
-            draft.parts.push(format!("{LARGE} B of spare buffer space"));
-            draft.message.buffers_size = Some(LARGE as u64);
+        let mut new = Self { message, has_own_node: false, has_files: false, parts };
+        if flags & TF_ONE_WAY != 0 && choices.percent(25) {
+            new.parts.push(format!("{LARGE} B of spare buffer space"));
+            new.message.buffers_size = Some(LARGE as u64);
         }
-        for _ in 0..dice.one_of(&[0, 1, 1, 1, 2, 2, 4]) {
-            draft.add_part(world, process, dice);
+        for _ in 0..choices.one_of(&[0, 1, 1, 1, 2, 2, 4]) {
+            new.add_part(world, process, choices);
         }
-        if dice.percent(6) {
-            draft.damage(dice);
+        if choices.percent(6) {
+            new.damage(choices);
         }
-        draft
+        new
     }
 
     pub fn describe(&self) -> String {
@@ -89,30 +89,30 @@ impl Draft {
         self.change(part, |message| message.buffer(contents, parent));
     }
 
-    fn add_part(&mut self, world: &World, process: usize, dice: &mut Dice) {
-        let (mut node, flags) = node(world, process, dice.one_of(&[0, 1, 1, 1, 2, 2, 3]));
-        node.cookie += u64::from(dice.percent(2));
-        let handle = handle(world, process, dice);
-        let has_handles = !world.knowledge[process].handles.is_empty();
+    fn add_part(&mut self, world: &World, process: usize, choices: &mut Choices) {
+        let (mut node, flags) = node(world, process, choices.one_of(&[0, 1, 1, 1, 2, 2, 3]));
+        node.cookie += u64::from(choices.percent(2));
+        let handle = handle(world, process, choices);
+        let has_handles = !world.states[process].handles.is_empty();
         let [first, second] = world.fds();
-        let fd = dice.weighted(&[(48, first), (48, second), (4, UNUSED_NUMBER as i32)]);
-        match dice.below(100) {
+        let fd = choices.weighted(&[(48, first), (48, second), (4, UNUSED_NUMBER as i32)]);
+        match choices.below(100) {
             0..40 => self.add_object(Object::Binder(node, flags)),
             40..48 => self.add_object(Object::WeakBinder(node, flags)),
             48..66 if !has_handles => self.add_object(Object::Binder(node, flags)),
             48..60 => self.add_object(Object::Handle(handle)),
             60..66 => self.add_object(Object::WeakHandle(handle)),
             66..73 => self.add_object(Object::Fd(fd)),
-            73..85 => self.add_tree([first, fd], dice),
+            73..85 => self.add_tree([first, fd], choices),
             _ => {
-                let bytes = filler(dice.one_of(&[1, 4, 6, 8, 20, 64, 300]), dice);
+                let bytes = filler(choices.one_of(&[1, 4, 6, 8, 20, 64, 300]), choices);
                 self.change(format!("{} B", bytes.len()), |message| message.bytes(&bytes));
             }
         }
     }
 
     /// A buffer of four 8-byte slots, to which child buffers and fd arrays refer, mostly in order.
-    fn add_tree(&mut self, fds: [i32; 2], dice: &mut Dice) {
+    fn add_tree(&mut self, fds: [i32; 2], choices: &mut Choices) {
         // The C driver takes offset 0 to mean that there is no parent.
         if self.message.data.is_empty() {
             self.change("4 B".into(), |message| message.bytes(&[0; 4]));
@@ -120,21 +120,21 @@ impl Draft {
         let root = self.message.offsets.len() as u64;
         self.add_buffer([fds; 4].as_bytes(), None);
         let mut slot = 0;
-        for _ in 0..dice.below(4) {
-            slot += dice.weighted(&[(70, 0), (30, 1)]);
-            let index = dice.weighted(&[(90, root), (5, root + 1), (5, root.saturating_sub(1))]);
+        for _ in 0..choices.below(4) {
+            slot += choices.weighted(&[(70, 0), (30, 1)]);
+            let index = choices.weighted(&[(90, root), (5, root + 1), (5, root.saturating_sub(1))]);
             let parent = Parent { index, offset: 8 * slot };
-            if dice.percent(50) {
-                self.add_buffer(&filler(dice.one_of(&[0, 5, 8, 16]), dice), Some(parent));
+            if choices.percent(50) {
+                self.add_buffer(&filler(choices.one_of(&[0, 5, 8, 16]), choices), Some(parent));
             } else {
-                self.add_object(Object::FdArray { count: dice.below(3) as u64, parent });
+                self.add_object(Object::FdArray { count: choices.below(3) as u64, parent });
             }
-            slot += dice.weighted(&[(92, 1), (8, 0)]);
+            slot += choices.weighted(&[(92, 1), (8, 0)]);
         }
     }
 
-    fn damage(&mut self, dice: &mut Dice) {
-        let (name, inflict) = dice.one_of(&FAULTS);
+    fn damage(&mut self, choices: &mut Choices) {
+        let (name, inflict) = choices.one_of(&FAULTS);
         inflict(&mut self.message);
         self.parts.push(format!("with {name}"));
     }

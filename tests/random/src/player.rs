@@ -4,7 +4,7 @@
 //! line. A serial port is slow, so the usual answer is only a summary.
 
 use crate::actions;
-use crate::dice::{digest, Dice};
+use crate::choices::{digest, Choices};
 use crate::scenario::Scenario;
 use crate::world::World;
 use binder_client::counts::Counts;
@@ -41,14 +41,14 @@ pub const EVENTS: [&str; 25] = [
 ];
 
 /// A scenario that takes this long has hung. The alarm then ends the guest.
-const PATIENCE_SECONDS: u32 = 120;
+const TIMEOUT_SECONDS: u32 = 120;
 
 fn play(world: &mut World, scenario: &Scenario, find_leaks: bool) {
     let before = find_leaks.then(Counts::read);
     world.open_all();
     for &step in &scenario.steps {
         world.step = step;
-        actions::perform(world, &mut Dice::new((scenario.seed, step)));
+        actions::perform(world, &mut Choices::new((scenario.seed, step)));
     }
     world.close_all();
     if let Some(Err(leak)) = before.map(|counts| counts.wait_for_return()) {
@@ -58,7 +58,7 @@ fn play(world: &mut World, scenario: &Scenario, find_leaks: bool) {
 
 fn transcript(world: &mut World, scenario: &Scenario, find_leaks: bool) -> Vec<String> {
     // SAFETY: Takes no pointer.
-    unsafe { libc::alarm(PATIENCE_SECONDS) };
+    unsafe { libc::alarm(TIMEOUT_SECONDS) };
     let outcome = catch_unwind(AssertUnwindSafe(|| play(world, scenario, find_leaks)));
     let mut transcript = mem::take(&mut world.transcript);
     if outcome.is_err() {

@@ -53,7 +53,7 @@ pub struct ThreadState {
 
 /// Steps name a buffer or an acknowledgement by the step in which it was received.
 #[derive(Default)]
-pub struct Knowledge {
+pub struct ProcessState {
     pub mapping: Option<Mapping>,
     pub is_manager: bool,
     pub is_frozen: bool,
@@ -64,8 +64,8 @@ pub struct Knowledge {
     pub handles: Vec<u32>,
     pub buffers: Vec<(usize, u64)>,
     pub owed: Vec<(usize, Command<'static>)>,
-    pub death_notices: Vec<(u32, u64)>,
-    pub freeze_notices: Vec<(u32, u64)>,
+    pub death_notifications: Vec<(u32, u64)>,
+    pub freeze_notifications: Vec<(u32, u64)>,
 }
 
 struct Actor {
@@ -75,7 +75,7 @@ struct Actor {
 
 pub struct World {
     actors: [Actor; PROCESSES],
-    pub knowledge: [Knowledge; PROCESSES],
+    pub states: [ProcessState; PROCESSES],
     /// Every process has these under the same numbers. They differ in size.
     files: [File; 2],
     pub has_security_contexts: bool,
@@ -104,7 +104,7 @@ impl World {
         });
         let mut world = Self {
             actors,
-            knowledge: Default::default(),
+            states: Default::default(),
             files,
             has_security_contexts: fs::exists("/sys/fs/selinux").unwrap(),
             messages_with_files: 0,
@@ -120,7 +120,7 @@ impl World {
     }
 
     pub fn state(&mut self, who: Who) -> &mut ThreadState {
-        &mut self.knowledge[who.process].threads[who.thread]
+        &mut self.states[who.process].threads[who.thread]
     }
 
     pub fn pid(&self, process: usize) -> i32 {
@@ -138,11 +138,11 @@ impl World {
     fn open(&mut self, process: usize) {
         let main = &self.actors[process].process;
         assert_eq!(main.open(Path::new(DEVICE), libc::O_NONBLOCK), Ok(main.device));
-        self.knowledge[process].mapping = Some(main.map(MAPPING_SIZE).expect("mmap"));
+        self.states[process].mapping = Some(main.map(MAPPING_SIZE).expect("mmap"));
     }
 
     pub fn unmap(&mut self, process: usize) {
-        if let Some(mapping) = self.knowledge[process].mapping.take() {
+        if let Some(mapping) = self.states[process].mapping.take() {
             self.actors[process].process.run(move |_| mapping.unmap()).expect("munmap");
         }
     }
@@ -154,7 +154,7 @@ impl World {
         let close =
             |device: binder_client::Device| unsafe { libc::close_range(device.0 as _, !0, 0) };
         assert_eq!(self.actors[process].process.run(close), 0);
-        self.knowledge[process] = Knowledge::default();
+        self.states[process] = ProcessState::default();
     }
 
     pub fn open_all(&mut self) {
@@ -177,7 +177,7 @@ impl World {
     /// One `BINDER_WRITE_READ`. Returns false, and notes nothing, for a read that finds no work.
     pub fn exchange(&mut self, who: Who, writes: &[(String, Command)], read_size: usize) -> bool {
         let read_size = match read_size {
-            1..SMALLEST_READ if self.knowledge[who.process].may_have_blank_work => SMALLEST_READ,
+            1..SMALLEST_READ if self.states[who.process].may_have_blank_work => SMALLEST_READ,
             size => size,
         };
         let commands: Vec<Command> = writes.iter().map(|write| write.1).collect();
@@ -188,10 +188,10 @@ impl World {
         let returns: Vec<String> = exchange.returns.iter().map(|&it| self.learn(who, it)).collect();
         self.note(who, describe::exchange(writes, read_size, &exchange, &returns));
         if exchange.result.is_ok() && read_size >= READ_SIZE && exchange.read_consumed < 64 {
-            let is_notice =
+            let is_notification =
                 |it: &Return| matches!(it, Return::DeadBinder(_) | Return::FrozenBinder(..));
             // Neither a lack of room nor a command ended this read, so the thread's queue is empty.
-            self.state(who).may_have_node_work &= exchange.returns.iter().any(is_notice);
+            self.state(who).may_have_node_work &= exchange.returns.iter().any(is_notification);
         }
         let failures = [Return::FailedReply, Return::DeadReply, Return::FrozenReply];
         if exchange.returns.iter().any(|it| failures.contains(it)) {
@@ -230,12 +230,12 @@ impl World {
             Return::FrozenBinder(cookie, _) => Some(Command::FreezeDone(cookie)),
             _ => None,
         };
-        self.knowledge[who.process].owed.extend(answer.map(|answer| (self.step, answer)));
+        self.states[who.process].owed.extend(answer.map(|answer| (self.step, answer)));
         describe::briefly(command)
     }
 
     fn is_mapped(&self, who: Who) -> bool {
-        self.knowledge[who.process].mapping.is_some()
+        self.states[who.process].mapping.is_some()
     }
 
     fn take_call(&mut self, who: Who, header: &TransactionData) -> String {
@@ -246,7 +246,7 @@ impl World {
     }
 
     fn take_buffer(&mut self, who: Who, header: &TransactionData) -> String {
-        self.knowledge[who.process].buffers.push((self.step, header.buffer));
+        self.states[who.process].buffers.push((self.step, header.buffer));
         let sender = (0..PROCESSES).find(|&process| self.pid(process) == header.sender_pid);
         let text = describe::header(header, sender.map(letter));
         if !self.is_mapped(who) {
@@ -254,7 +254,7 @@ impl World {
         }
         let payload = self.port(who).payload(header);
         self.messages_with_files -= usize::from(payload.objects().into_iter().any(is_files));
-        let handles = &mut self.knowledge[who.process].handles;
+        let handles = &mut self.states[who.process].handles;
         for object in payload.objects() {
             if let Object::Handle(handle) | Object::WeakHandle(handle) = object {
                 handles.push(handle);

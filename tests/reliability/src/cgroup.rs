@@ -52,7 +52,7 @@ impl Cgroup {
     }
 
     /// Reclaims from it alone. The kernel does not count what shrinkers free, and so may complain.
-    pub fn squeeze(&self) {
+    pub fn reclaim(&self) {
         let result = fs::write(self.0.join("memory.reclaim"), "16M").map_err(Errno::from);
         assert!(matches!(result, Ok(()) | Err(Errno(EAGAIN))), "{result:?}");
     }

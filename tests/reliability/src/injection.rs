@@ -198,7 +198,7 @@ fn sweep_with_cast(expected: &[i32], mut attempt: impl FnMut(&Fault, &Cast) -> R
         let cast = Cast::new(&processes);
         let result = attempt(fault, &cast);
         for thread in [&cast.server, &cast.client, &cast.owner] {
-            assert_eq!(news(thread), [], "after fault {}", fault.nth);
+            assert_eq!(unread_work(thread), [], "after fault {}", fault.nth);
         }
         assert_eq!(cast.holdings(), before, "after fault {}", fault.nth);
         round_trip(&*cast.client, 0, &*cast.server);
@@ -223,7 +223,7 @@ fn sift(thread: &Thread, mut work: Vec<Return>) -> Vec<Return> {
 }
 
 /// Reads until there is nothing left.
-fn news(thread: &Thread) -> Vec<Return> {
+fn unread_work(thread: &Thread) -> Vec<Return> {
     let reads = std::iter::repeat_with(|| step(thread, &[])).take_while(|work| !work.is_empty());
     reads.flat_map(|work| sift(thread, work)).collect()
 }

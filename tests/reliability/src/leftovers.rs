@@ -3,7 +3,7 @@
 //! What a burst has needed goes when the burst is over, though the service lives on.
 
 use crate::cgroup::Cgroup;
-use crate::scene::*;
+use crate::setup::*;
 use conformance::support::*;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -12,16 +12,16 @@ const CALLS: usize = 130_000;
 const NODES: usize = 100_000;
 const THREADS: usize = 500;
 const MOST_LEFT: usize = 1 << 20;
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The hog makes a burst and exits, and then the service catches up.
-fn leaves_little(burst: impl FnOnce(&Scene), catch_up: impl FnOnce(&Thread)) {
-    let scene = Scene::new();
-    let cgroup = Cgroup::around(scene.hog.pid());
-    cgroup.admit(scene.service.pid());
-    burst(&scene);
+fn leaves_little(burst: impl FnOnce(&Setup), catch_up: impl FnOnce(&Thread)) {
+    let setup = Setup::new();
+    let cgroup = Cgroup::around(setup.hog.pid());
+    cgroup.admit(setup.service.pid());
+    burst(&setup);
     let peak = cgroup.kernel_bytes();
-    let Scene { hog, service, .. } = scene;
+    let Setup { hog, service, .. } = setup;
     hog.kill();
     catch_up(&service);
     assert_little_is_left(&cgroup, peak);
@@ -48,7 +48,7 @@ fn serve_the_calls(service: &Thread) {
     service.is_idle();
 }
 
-fn send_objects(Scene { hog, service, .. }: &Scene) {
+fn send_objects(Setup { hog, service, .. }: &Setup) {
     for batch in batches(0..NODES) {
         keep_handles(service, &send_nodes(hog, service, batch));
     }
@@ -60,18 +60,18 @@ fn releases_from(handle: u32) -> Vec<Command<'static>> {
 
 tests!(
     fn a_burst_of_calls() {
-        let burst = |scene: &Scene| {
-            abandon_calls(&scene.open_again(), CALLS / 2);
-            abandon_calls(&scene.hog, CALLS / 2);
+        let burst = |setup: &Setup| {
+            abandon_calls(&setup.open_again(), CALLS / 2);
+            abandon_calls(&setup.hog, CALLS / 2);
         };
         leaves_little(burst, serve_the_calls);
     }
 
     fn a_burst_of_oneway_calls() {
-        let burst = |scene: &Scene| {
+        let burst = |setup: &Setup| {
             for batch in batches(0..CALLS) {
-                scene.hog.write(&vec![Call(1, &Message::oneway()); batch.len()]);
-                assert_eq!(catch_up(&scene.hog).len(), batch.len());
+                setup.hog.write(&vec![Call(1, &Message::oneway()); batch.len()]);
+                assert_eq!(catch_up(&setup.hog).len(), batch.len());
             }
         };
         leaves_little(burst, serve_the_calls);
@@ -79,7 +79,7 @@ tests!(
 
     fn a_burst_of_objects_from_the_service() {
         leaves_little(
-            |Scene { hog, service, .. }| hand_out(service, hog, 0..NODES),
+            |Setup { hog, service, .. }| hand_out(service, hog, 0..NODES),
             |service| assert_eq!(catch_up(service).len(), 2 * NODES),
         );
     }
@@ -105,13 +105,13 @@ tests!(
         });
     }
 
-    fn a_burst_of_notices() {
-        const NOTICES: usize = 200_000;
-        let scene = Scene::new();
-        let cgroup = Cgroup::around(scene.hog.pid());
-        request_and_clear_notices(&scene.hog.thread(), NOTICES);
+    fn a_burst_of_notifications() {
+        const NOTIFICATIONS: usize = 200_000;
+        let setup = Setup::new();
+        let cgroup = Cgroup::around(setup.hog.pid());
+        request_and_clear_notifications(&setup.hog.thread(), NOTIFICATIONS);
         let peak = cgroup.kernel_bytes();
-        assert_eq!(catch_up(&scene.hog).len(), NOTICES);
+        assert_eq!(catch_up(&setup.hog).len(), NOTIFICATIONS);
         assert_little_is_left(&cgroup, peak);
     }
 
@@ -126,7 +126,7 @@ tests!(
             });
             // A task is freed some time after its end.
             let start = Instant::now();
-            wait_until(|| cgroup.kernel_bytes() < MOST_LEFT || start.elapsed() > PATIENCE);
+            wait_until(|| cgroup.kernel_bytes() < MOST_LEFT || start.elapsed() > TIMEOUT);
             println!("{} KiB are left after {commands:?}", cgroup.kernel_bytes() >> 10);
             assert!(cgroup.kernel_bytes() < MOST_LEFT);
         }

@@ -13,4 +13,4 @@ pub mod suspend;
 
 mod cgroup;
 mod records;
-mod scene;
+mod setup;

@@ -4,7 +4,7 @@
 //! once it has let go of something.
 
 use crate::records::{take_kernel_log, Failure};
-use crate::scene::*;
+use crate::setup::*;
 use conformance::support::*;
 use libc::EDQUOT;
 use std::fs;
@@ -18,7 +18,7 @@ struct Limit(&'static str, usize);
 const THREADS: Limit = Limit("threads", 8192);
 const NODES: Limit = Limit("nodes", 262_144);
 const HANDLES: Limit = Limit("handles", 262_144);
-const NOTICES: Limit = Limit("notices", 262_144);
+const NOTIFICATIONS: Limit = Limit("notices", 262_144);
 const UNREAD_RESULTS: Limit = Limit("unread-results", 65_536);
 const CALL_DEPTH: Limit = Limit("call-depth", 1024);
 const OPEN_CALLS: Limit = Limit("open-calls", 65_536);
@@ -77,8 +77,8 @@ fn start_threads(device: Device, gate: i32, count: usize) {
 tests!(
     fn threads() {
         fs::write("/proc/sys/kernel/threads-max", "20000").unwrap();
-        let scene = Scene::new();
-        let (hog, late) = (&scene.hog, scene.hog.thread());
+        let setup = Setup::new();
+        let (hog, late) = (&setup.hog, setup.hog.thread());
         let [gate, keeper] = pipe(hog);
         hog.run(move |device| {
             Device(gate).set_blocking(true).unwrap();
@@ -86,38 +86,38 @@ tests!(
         });
         assert_eq!(late.version(), Err(Errno(EDQUOT)));
         THREADS.is_in_the_kernel_log();
-        round_trip(hog, 1, &scene.service);
-        scene.others_carry_on();
+        round_trip(hog, 1, &setup.service);
+        setup.others_carry_on();
 
         // They end without `BINDER_THREAD_EXIT`.
         close(hog, keeper);
         let tasks = format!("/proc/{}/task", hog.pid());
         wait_until(|| fs::metadata(&tasks).unwrap().nlink() == 2 + 2);
-        round_trip(&late, 1, &scene.service);
+        round_trip(&late, 1, &setup.service);
     }
 
-    fn notices() {
-        let scene = Scene::new();
-        let (hog, thread) = (&scene.hog, scene.hog.thread());
-        request_and_clear_notices(&thread, NOTICES.1);
+    fn notifications() {
+        let setup = Setup::new();
+        let (hog, thread) = (&setup.hog, setup.hog.thread());
+        request_and_clear_notifications(&thread, NOTIFICATIONS.1);
         assert_eq!(thread.transact(&[RequestDeath(1, COOKIE)]), [Error(-EDQUOT)]);
         assert_eq!(thread.exchange(&[RequestFreeze(1, COOKIE)], 0).result, Err(Errno(EDQUOT)));
-        NOTICES.is_in_the_kernel_log();
-        scene.others_carry_on();
+        NOTIFICATIONS.is_in_the_kernel_log();
+        setup.others_carry_on();
 
         assert_eq!(hog.read()[0], DeathCleared(COOKIE));
         assert_eq!(hog.transact(&[RequestDeath(1, 7), ClearDeath(1, 7)]), [DeathCleared(7)]);
     }
 
     fn nodes_of_one_owner() {
-        let scene = Scene::new();
-        let Scene { hog, service, .. } = &scene;
+        let setup = Setup::new();
+        let Setup { hog, service, .. } = &setup;
         for batch in batches(0..NODES.1) {
             service.free(&send_nodes(hog, service, batch));
         }
         let one_more = nodes([0].into_iter());
         NODES.refuses(hog, Call(1, &one_more));
-        scene.others_carry_on();
+        setup.others_carry_on();
 
         let released = hog.transact(&[IncRefsDone(node(2)), AcquireDone(node(2))]);
         assert_eq!(released, [LastStrong(node(2)), LastWeak(node(2))]);
@@ -125,16 +125,16 @@ tests!(
     }
 
     fn handles() {
-        let scene = Scene::new();
-        let Scene { hog, service, .. } = &scene;
+        let setup = Setup::new();
+        let Setup { hog, service, .. } = &setup;
         for batch in batches(0..HANDLES.1) {
             keep_handles(service, &send_nodes(hog, service, batch));
         }
-        let (sender, one_more) = (scene.newcomer(), nodes([2].into_iter()));
+        let (sender, one_more) = (setup.newcomer(), nodes([2].into_iter()));
         HANDLES.refuses(&sender, Call(1, &one_more));
         assert_eq!(service.exchange(&[Acquire(0)], 0).result, Err(Errno(EDQUOT)));
         HANDLES.is_in_the_kernel_log();
-        scene.others_carry_on();
+        setup.others_carry_on();
 
         service.write(&[Release(77)]);
         sender.call(1, &one_more);
@@ -142,13 +142,13 @@ tests!(
     }
 
     fn a_holder_meets_its_own_limit_however_many_opens_it_has() {
-        let scene = Scene::new();
-        let (Scene { hog, service, .. }, again) = (&scene, scene.open_again());
+        let setup = Setup::new();
+        let (Setup { hog, service, .. }, again) = (&setup, setup.open_again());
         // Each open has a handle to the service already.
         let (half, all) = (HANDLES.1 / 2, HANDLES.1 - 2);
         hand_out(service, hog, 0..half);
         hand_out(service, &again, half..all);
-        hand_out(service, &scene.newcomer(), all..all + 100);
+        hand_out(service, &setup.newcomer(), all..all + 100);
         catch_up(service);
 
         for holder in [&**hog, &again] {
@@ -162,9 +162,9 @@ tests!(
     }
 
     fn holders_that_die_together_do_not_get_others_refused() {
-        let scene = Scene::new();
-        let (accomplice, bystander) = (scene.newcomer(), scene.newcomer());
-        let Scene { hog, service, .. } = scene;
+        let setup = Setup::new();
+        let (accomplice, bystander) = (setup.newcomer(), setup.newcomer());
+        let Setup { hog, service, .. } = setup;
         hand_out(&service, &hog, 0..NODES.1 - 100);
         hand_out(&service, &accomplice, NODES.1 - 100..NODES.1);
         bystander.call(1, &Message::new());
@@ -177,22 +177,22 @@ tests!(
     }
 
     fn unread_results() {
-        let scene = Scene::new();
-        let (Scene { hog, service, .. }, message) = (&scene, Message::oneway());
+        let setup = Setup::new();
+        let (Setup { hog, service, .. }, message) = (&setup, Message::oneway());
         hog.write(&vec![Call(1, &message); UNREAD_RESULTS.1]);
         // The limit is the process's, not the thread's.
         UNREAD_RESULTS.refuses(&hog.thread(), Call(1, &message));
         // While it holds the first oneway call, the service gets no other.
         service.receive();
-        scene.others_carry_on();
+        setup.others_carry_on();
 
         assert!(read_all(hog) == [Complete; UNREAD_RESULTS.1]);
         hog.post(1, &message);
     }
 
     fn call_depth() {
-        let scene = Scene::new();
-        let (Scene { hog, service, .. }, message) = (&scene, Message::new());
+        let setup = Setup::new();
+        let (Setup { hog, service, .. }, message) = (&setup, Message::new());
         hog.call(1, &Message::new().object(Object::Binder(NODE, 0)));
         service.receive();
         let (mut caller, mut callee) = (service, hog);
@@ -202,7 +202,7 @@ tests!(
             (caller, callee) = (callee, caller);
         }
         CALL_DEPTH.refuses(caller, Call(1, &message));
-        round_trip(&scene.newcomer(), 1, &looper(service));
+        round_trip(&setup.newcomer(), 1, &looper(service));
 
         for _ in 0..CALL_DEPTH.1 {
             assert_eq!(caller.transact(&[Answer(&message)]), [Complete]);
@@ -213,33 +213,33 @@ tests!(
     }
 
     fn open_calls() {
-        let scene = Scene::new();
-        let (Scene { hog, service, .. }, message) = (&scene, Message::new());
+        let setup = Setup::new();
+        let (Setup { hog, service, .. }, message) = (&setup, Message::new());
         abandon_calls(hog, OPEN_CALLS.1);
         OPEN_CALLS.refuses(hog, Call(1, &message));
-        scene.newcomer();
+        setup.newcomer();
 
         service.answer(&service.receive(), &message);
         assert_eq!(hog.transact(&[Call(1, &message)]), []);
     }
 
     fn objects_in_a_message() {
-        let scene = Scene::new();
-        let Scene { hog, service, .. } = &scene;
+        let setup = Setup::new();
+        let Setup { hog, service, .. } = &setup;
         let handles =
             |count| (0..count).fold(Message::new(), |all, _| all.object(Object::Handle(1)));
         OBJECTS.refuses(hog, Call(1, &handles(OBJECTS.1 + 1)));
         assert_eq!(Failure::latest().number("object") as usize, OBJECTS.1);
         // With the array and its buffer, that is one too many.
         OBJECTS.refuses(hog, Call(1, &fd_array(&vec![0; OBJECTS.1 - 1])));
-        scene.others_carry_on();
+        setup.others_carry_on();
 
         hog.call(1, &handles(OBJECTS.1));
         assert_eq!(service.objects(&service.receive()).len(), OBJECTS.1);
     }
 
     fn a_mapping_holds_four_mebibytes_however_large_it_is() {
-        let (server, client) = (crown(process_with(mapping_of(64 << 20)), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(64 << 20)), 0), process());
         client.fails(Call(0, &of_size(LARGEST_MAPPING + 1)), ENOSPC);
         client.call(0, &of_size(LARGEST_MAPPING));
         assert_eq!(server.receive().data_size as usize, LARGEST_MAPPING);

@@ -52,7 +52,7 @@ tests!(
 
     fn a_service_pays_for_the_calls_in_its_mapping_until_it_has_gone() {
         let [(service, of_service), (client, of_client)] = [(); 2].map(|()| process_in_a_cgroup());
-        let service = crown(service, 0);
+        let service = make_manager(service, 0);
         client.call(0, &of_size(4 * MIB));
         is_charged(&of_service, 4 * MIB);
         is_charged(&of_client, 0);
@@ -62,7 +62,7 @@ tests!(
 
     fn a_client_that_is_out_of_memory_fails_its_own_call() {
         let [(service, of_service), (client, of_client)] = [(); 2].map(|()| process_in_a_cgroup());
-        let service = crown(service, 0);
+        let service = make_manager(service, 0);
         of_client.leave_room_for(MIB);
         ask_for(4 * MIB, &client, &service);
         client.reads(&[Complete, FailedReply]);
@@ -73,7 +73,7 @@ tests!(
 
     fn a_call_cannot_get_a_service_killed() {
         let ((service, of_service), client) = (process_in_a_cgroup(), process());
-        let service = crown(service, 0);
+        let service = make_manager(service, 0);
         of_service.leave_room_for(MIB);
         client.fails(Call(0, &of_size(4 * MIB)), ENOMEM);
         round_trip(&client, 0, &service);
@@ -110,15 +110,15 @@ tests!(
         let early = fetch(2 * MIB, &client, &service);
         let second = Cgroup::around(client.pid());
         let late = fetch(2 * MIB, &client, &service);
-        first.squeeze();
+        first.reclaim();
         is_charged(&first, 2 * MIB);
 
         client.free(&early);
         client.free(&late);
-        first.squeeze();
+        first.reclaim();
         is_charged(&first, 0);
         is_charged(&second, 2 * MIB);
-        second.squeeze();
+        second.reclaim();
         is_charged(&second, 0);
     }
 

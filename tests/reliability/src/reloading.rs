@@ -29,10 +29,10 @@ fn unload() {
     });
 }
 
-/// The processes are killed with nodes, notices, a file, a call and its pages still in the driver.
+/// The processes are killed with nodes, notifications, a file, a call and its pages still in the driver.
 fn traffic(context: &Context) {
     let [server, client] = [(); 2].map(|()| process_in(context, Options::default()));
-    let server = crown(server, NODE_ACCEPTS_FDS);
+    let server = make_manager(server, NODE_ACCEPTS_FDS);
     round_trip(&client, 0, &server);
     let handle = publish(&client, NODE, 0, &server);
     server.write(&[RequestDeath(handle, COOKIE), RequestFreeze(handle, COOKIE)]);

@@ -2,9 +2,9 @@
 
 //! A thread that finds other workers, calls them and lets them go, until the run stops.
 
-use crate::board::{board, life, WORKERS};
-use crate::letter::{Header, Letter};
 use crate::manager;
+use crate::parcel::{Header, Parcel};
+use crate::shared::{shared, status, WORKERS};
 use crate::waiting::wait_until;
 use crate::worker::{Target, Thread, MANAGER};
 use binder_client::{abi::TF_ONE_WAY, Command, Message, Port};
@@ -16,7 +16,7 @@ const PEERS: usize = 4;
 struct Peer {
     id: u64,
     handle: u32,
-    /// A handle has one notice of each kind, so only the first caller asks for them.
+    /// A handle has one notification of each kind, so only the first caller asks for them.
     cookie: Option<u64>,
 }
 
@@ -39,7 +39,7 @@ impl Caller {
         let (id, handle) = self.thread.call(MANAGER, &request, |ipc, reply| {
             manager::acquire_entry(ipc, &ipc.device.payload(reply))
         })??;
-        let cookie = (self.index == 0).then(|| self.thread.worker.notices().watch(id));
+        let cookie = (self.index == 0).then(|| self.thread.worker.notifications().watch(id));
         if let Some(cookie) = cookie {
             self.thread.ipc.queue(Command::RequestDeath(handle, cookie));
             self.thread.ipc.queue(Command::RequestFreeze(handle, cookie));
@@ -47,13 +47,13 @@ impl Caller {
         Some(Peer { id, handle, cookie })
     }
 
-    /// The notice of a death that has happened must come. Any other races with its clearing.
-    fn let_go(&mut self, Peer { id, handle, cookie }: Peer) {
+    /// The notification of a death that has happened must come. Any other races with its clearing.
+    fn release_peer(&mut self, Peer { id, handle, cookie }: Peer) {
         let Thread { ipc, worker, .. } = &mut self.thread;
         if let Some(cookie) = cookie {
-            if life(id).gone.get() {
+            if status(id).gone.get() {
                 ipc.flush();
-                wait_until(|| worker.notices().has_died(cookie));
+                wait_until(|| worker.notifications().has_died(cookie));
             }
             ipc.queue(Command::ClearDeath(handle, cookie));
             ipc.queue(Command::ClearFreeze(handle, cookie));
@@ -64,12 +64,12 @@ impl Caller {
     fn send_oneway(&mut self, id: u64, target: Target) -> bool {
         let sequence = self.oneways.get(&id).unwrap_or(&0) + 1;
         let header = Header { sequence, ..self.thread.header() };
-        let letter = Letter::new(header, &mut self.thread.rng);
-        let letter = letter.with(|message| message.flags(TF_ONE_WAY).code(self.index as u32));
-        let is_accepted = self.thread.send(target, &letter.message);
+        let parcel = Parcel::new(header, &mut self.thread.rng);
+        let parcel = parcel.with(|message| message.flags(TF_ONE_WAY).code(self.index as u32));
+        let is_accepted = self.thread.send(target, &parcel.message);
         if is_accepted {
             self.oneways.insert(id, sequence);
-            life(id).oneways_accepted.increment();
+            status(id).oneways_accepted.increment();
         }
         is_accepted
     }
@@ -77,18 +77,18 @@ impl Caller {
     fn step(&mut self) {
         let place = self.thread.rng.usize(..PEERS);
         let Some(peer) = self.peers[place].take().or_else(|| self.look_up(place)) else { return };
-        let target = Target { handle: peer.handle, life: Some(life(peer.id)) };
+        let target = Target { handle: peer.handle, status: Some(status(peer.id)) };
         let rng = &mut self.thread.rng;
-        let (burst, bounces) = (rng.usize(1..6), rng.u64(1..4));
+        let (burst, nesting) = (rng.usize(1..6), rng.u64(1..4));
         let keeps_peer = match rng.u8(..100) {
-            0..45 => self.thread.converse(target, 0),
-            45..70 => self.thread.converse(target, bounces),
+            0..45 => self.thread.call_worker(target, 0),
+            45..70 => self.thread.call_worker(target, nesting),
             70..92 => (0..burst).all(|_| self.send_oneway(peer.id, target)),
             _ => false,
         };
         match keeps_peer {
             true => self.peers[place] = Some(peer),
-            false => self.let_go(peer),
+            false => self.release_peer(peer),
         }
     }
 }
@@ -96,17 +96,20 @@ impl Caller {
 pub fn run(thread: Thread, index: usize) {
     let worker = thread.worker;
     let mut caller = Caller { thread, index, peers: Default::default(), oneways: HashMap::new() };
-    while !board().stopping.get() {
-        if worker.life.must_unmap.get() {
+    while !shared().stopping.get() {
+        if worker.status.must_unmap.get() {
             worker.unmap();
         }
-        if worker.life.paused.get() {
+        if worker.status.paused.get() {
             caller.thread.ipc.flush();
-            wait_until(|| !worker.life.paused.get());
+            wait_until(|| !worker.status.paused.get());
         }
         caller.step();
-        worker.life.progress[index].increment();
+        worker.status.progress[index].increment();
     }
-    std::mem::take(&mut caller.peers).into_iter().flatten().for_each(|peer| caller.let_go(peer));
+    std::mem::take(&mut caller.peers)
+        .into_iter()
+        .flatten()
+        .for_each(|peer| caller.release_peer(peer));
     caller.thread.ipc.flush();
 }

@@ -44,7 +44,7 @@ impl Cgroup {
     }
 
     /// Reclaims from it alone. The kernel complains if it gets less than it was asked for.
-    pub fn squeeze(&self) {
+    pub fn reclaim(&self) {
         let result = self.set("memory.reclaim", 1 << 20);
         assert!(matches!(result, Ok(()) | Err(Errno(libc::EAGAIN))), "memory.reclaim: {result:?}");
     }

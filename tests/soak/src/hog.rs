@@ -5,25 +5,25 @@
 //! Its opens belong to an owner, which sleeps in a small cgroup. So the driver keeps finding that
 //! cgroup full, while nothing in it runs that could wake the OOM killer by itself.
 
-use crate::board::{board, count, Event, WORKERS};
 use crate::cgroup::Cgroup;
 use crate::manager;
+use crate::shared::{count, shared, Event, WORKERS};
 use binder_client::{abi::*, os, Binder, Child, Command, Device, Errno, Message, Port, Return};
 use fastrand::Rng;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::{iter, mem, thread};
 
-/// The code of a call whose answer is [`GIFT_BYTES`] and [`GIFT_NODES`], and of a oneway call that
+/// The code of a call whose answer is [`LARGE_REPLY_BYTES`] and [`LARGE_REPLY_NODES`], and of a oneway call that
 /// is only freed.
 pub const CODE: u32 = u32::MAX;
-pub const GIFT_BYTES: usize = 256 << 10;
-pub const GIFT_NODES: usize = 32;
+pub const LARGE_REPLY_BYTES: usize = 256 << 10;
+pub const LARGE_REPLY_NODES: usize = 32;
 
 /// All their mappings together are twice what a worker may have.
 const OPENS: usize = 32;
 const MAPPING_SIZE: usize = 1 << 20;
-const GIFTS_PER_OPEN: usize = 3;
+const LARGE_REPLIES_PER_OPEN: usize = 3;
 const LARGEST_FLOOD: usize = 1500;
 const REFUSALS_PER_OWNER: usize = 6;
 
@@ -54,8 +54,8 @@ struct Hog {
 
 impl Hog {
     /// Panics if a call has failed without a cause.
-    fn judge(&mut self, device: Device, handle: u32, outcome: Return) {
-        board().hog_progress.increment();
+    fn check_outcome(&mut self, device: Device, handle: u32, outcome: Return) {
+        shared().hog_progress.increment();
         match outcome {
             Return::Complete | Return::PendingFrozen | Return::Reply(_) => {}
             Return::DeadReply | Return::FrozenReply if handle == VICTIM => {}
@@ -75,7 +75,7 @@ impl Hog {
         let first = device.transact(&[Command::Call(handle, &Message::new().code(code))]);
         let mut returns = first.into_iter().chain(iter::repeat_with(|| device.read()).flatten());
         let outcome = returns.find(|&it| it != Return::Complete).expect("no end");
-        self.judge(device, handle, outcome);
+        self.check_outcome(device, handle, outcome);
         outcome
     }
 
@@ -84,22 +84,22 @@ impl Hog {
         let oneway = Message::oneway().code(CODE);
         let exchange =
             device.exchange(&vec![Command::Call(VICTIM, &oneway); calls], 8 * calls + 64);
-        exchange.work().into_iter().for_each(|outcome| self.judge(device, VICTIM, outcome));
+        exchange.work().into_iter().for_each(|outcome| self.check_outcome(device, VICTIM, outcome));
     }
 
     /// Returns whether the worker is still there.
-    fn pester(&mut self, device: Device, slot: usize) -> bool {
+    fn load_worker(&mut self, device: Device, slot: usize) -> bool {
         // The buffer is kept, and keeps the handle.
         match self.call(device, manager::HANDLE, slot as u32) {
             Return::Reply(entry) if entry.offsets_size != 0 => {}
             _ => return false,
         }
-        for _ in 0..GIFTS_PER_OPEN {
+        for _ in 0..LARGE_REPLIES_PER_OPEN {
             match self.call(device, VICTIM, CODE) {
-                Return::Reply(gift) => {
-                    count(Event::Gift);
+                Return::Reply(reply) => {
+                    count(Event::LargeReply);
                     if self.rng.bool() {
-                        device.write(&[Command::FreeBuffer(gift.buffer)]);
+                        device.write(&[Command::FreeBuffer(reply.buffer)]);
                     }
                 }
                 Return::FailedReply => {}
@@ -116,17 +116,17 @@ impl Hog {
 
 pub fn run(seed: u64) {
     let mut hog = Hog { rng: Rng::with_seed(seed), refusals: 0 };
-    for round in (0..).take_while(|_| !board().stopping.get()) {
+    for round in (0..).take_while(|_| !shared().stopping.get()) {
         let (owner, devices) = start_owner();
         let cgroup = Cgroup::named("hog", (512 << 10) << (round % 4));
         cgroup.admit(owner.pid());
         let mut slot = hog.rng.usize(..WORKERS);
         hog.refusals = 0;
         for device in devices {
-            if hog.refusals >= REFUSALS_PER_OWNER || board().stopping.get() {
+            if hog.refusals >= REFUSALS_PER_OWNER || shared().stopping.get() {
                 break;
             }
-            if !hog.pester(device, slot) {
+            if !hog.load_worker(device, slot) {
                 slot = hog.rng.usize(..WORKERS);
             }
         }

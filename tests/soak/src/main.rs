@@ -4,20 +4,20 @@
 //! them, and a [`hog`] tries to push them over their memory limits. Any process that sees something
 //! wrong panics, and that fails the run.
 
-mod board;
 mod caller;
 mod cgroup;
 mod hog;
 mod ipc;
-mod letter;
 mod manager;
-mod notices;
+mod notifications;
+mod parcel;
+mod shared;
 mod supervisor;
 mod waiting;
 mod worker;
 
 use binder_client::{counts::Counts, os};
-use board::board;
+use shared::shared;
 use std::time::Duration;
 
 fn main() {
@@ -26,14 +26,14 @@ fn main() {
         eprintln!("usage: binder-soak SECONDS SEED");
         std::process::exit(2);
     };
-    board().fail_on_panic();
+    shared().fail_on_panic();
 
     let elapsed = supervisor::run(Duration::from_secs(seconds), seed);
-    board().check();
+    shared().check();
     if let Err(leak) = Counts(Default::default()).wait_for_return() {
         eprintln!("soak: {leak}");
         os::exit(1);
     }
     println!("soak: every object count is zero");
-    println!("soak: totals of seed {seed} in {} s: {}", elapsed.as_secs(), board().totals());
+    println!("soak: totals of seed {seed} in {} s: {}", elapsed.as_secs(), shared().totals());
 }

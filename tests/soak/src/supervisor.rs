@@ -2,8 +2,8 @@
 
 //! Starts the workers, disturbs them, and notices if one hangs.
 
-use crate::board::{board, count, life, Event, Life, CALLERS, WORKERS};
-use crate::waiting::{patiently, wait_until, Progress, PATIENCE};
+use crate::shared::{count, shared, status, Event, WorkerStatus, CALLERS, WORKERS};
+use crate::waiting::{wait_or_fail, wait_until, Progress, TIMEOUT};
 use crate::{cgroup, cgroup::Cgroup, hog, ipc, manager, worker};
 use binder_client::{os, Binder, Binderfs, Child, Errno, Port};
 use fastrand::Rng;
@@ -28,7 +28,7 @@ enum State {
 }
 
 struct Slot {
-    /// The ids of a slot's lives are `WORKERS` apart.
+    /// The ids of a slot's workers are `WORKERS` apart.
     id: u64,
     child: Child,
     cgroup: Cgroup,
@@ -53,30 +53,30 @@ impl Slot {
         let child = Child::fork(|| {
             cgroup.admit(0);
             set_nice(0);
-            worker::live(id, seed);
+            worker::run(id, seed);
         });
         Self { id, child, cgroup, state: State::Running, progress: [Progress::new(); CALLERS] }
     }
 
-    fn life(&self) -> &'static Life {
-        life(self.id)
+    fn status(&self) -> &'static WorkerStatus {
+        status(self.id)
     }
 
     fn kill(&mut self) {
-        self.life().doomed.set(true);
+        self.status().may_be_dead.set(true);
         self.child.signal(libc::SIGKILL);
         assert_eq!(self.child.wait().signal(), Some(libc::SIGKILL), "a worker had ended");
-        self.life().gone.set(true);
+        self.status().gone.set(true);
     }
 
     fn replace(&mut self, rng: &mut Rng) {
         self.kill();
-        count(if self.life().unmapped.get() { Event::Unmap } else { Event::Kill });
+        count(if self.status().unmapped.get() { Event::Unmap } else { Event::Kill });
         *self = Self::start(self.id + WORKERS as u64, rng.u64(..));
     }
 
     fn freeze(&self, binder: &Binder) -> bool {
-        self.life().ever_frozen.set(true);
+        self.status().ever_frozen.set(true);
         match binder.freeze(self.child.pid(), true, 20) {
             Ok(()) => self.child.signal(libc::SIGSTOP),
             // It has a call in flight, or has yet to open the device.
@@ -97,7 +97,7 @@ impl Slot {
             }
             State::Running | State::Pausing(_) => {}
         }
-        self.life().paused.set(false);
+        self.status().paused.set(false);
     }
 
     fn advance(&mut self, binder: &Binder, rng: &mut Rng) {
@@ -106,7 +106,7 @@ impl Slot {
             State::Unmapping(0) | State::Pausing(0) | State::Frozen(0) => {
                 return self.restore(binder, rng)
             }
-            State::Unmapping(left) if self.life().unmapped.get() => State::Unmapping(left / 2),
+            State::Unmapping(left) if self.status().unmapped.get() => State::Unmapping(left / 2),
             State::Unmapping(left) => State::Unmapping(left - 1),
             State::Pausing(left) if left % 4 == 0 && self.freeze(binder) => {
                 State::Frozen(rng.u32(..30))
@@ -117,7 +117,7 @@ impl Slot {
     }
 
     fn watch(&mut self) {
-        let (id, counters) = (self.id, &self.life().progress);
+        let (id, counters) = (self.id, &self.status().progress);
         for (progress, counter) in self.progress.iter_mut().zip(counters) {
             assert!(progress.goes_on(counter), "a call of worker {id} never ended:\n{}", waits());
         }
@@ -164,12 +164,12 @@ fn disturb(slot: &mut Slot, rng: &mut Rng) {
     match rng.u8(..100) {
         0..10 => slot.replace(rng),
         10..16 if is_running => {
-            slot.life().doomed.set(true);
-            slot.life().must_unmap.set(true);
+            slot.status().may_be_dead.set(true);
+            slot.status().must_unmap.set(true);
             slot.state = State::Unmapping(30);
         }
         16..28 if is_running => {
-            slot.life().paused.set(true);
+            slot.status().paused.set(true);
             slot.state = State::Pausing(40);
         }
         28..36 => {
@@ -178,16 +178,17 @@ fn disturb(slot: &mut Slot, rng: &mut Rng) {
         }
         36..42 if Binderfs::is_available() => mount_and_unmount(rng),
         42..54 if cgroup::is_available() => {
-            slot.cgroup.squeeze();
-            count(Event::Squeeze);
+            slot.cgroup.reclaim();
+            count(Event::CgroupReclaim);
         }
         _ => slot.signal(),
     }
 }
 
 fn await_traffic() {
-    let (start, calls) = (Instant::now(), board().total(Event::Reply));
-    while board().total(Event::Reply) < calls + CALLS_PER_ROUND && start.elapsed() < LONGEST_ROUND {
+    let (start, calls) = (Instant::now(), shared().total(Event::Reply));
+    while shared().total(Event::Reply) < calls + CALLS_PER_ROUND && start.elapsed() < LONGEST_ROUND
+    {
         thread::sleep(Duration::from_millis(10));
     }
 }
@@ -196,10 +197,10 @@ const OUR_MODULE: &str = "/sys/module/rust_binder/initstate";
 
 /// A run goes on past its time until it has done everything, so that a short one tests something.
 fn has_done_everything() -> bool {
-    board().missing().all(|event| match event {
+    shared().missing().all(|event| match event {
         Event::NoSpace => true,
         Event::Mount => !Binderfs::is_available(),
-        Event::Squeeze => !cgroup::is_available(),
+        Event::CgroupReclaim => !cgroup::is_available(),
         // The C driver charges nobody.
         Event::HogRefused => !cgroup::is_available() || !Path::new(OUR_MODULE).exists(),
         _ => false,
@@ -213,7 +214,7 @@ pub fn run(duration: Duration, seed: u64) -> Duration {
     cgroup::mount();
     let mut manager = Child::fork(manager::serve);
     Cgroup::named("manager", MEMORY_LIMIT).admit(manager.pid());
-    patiently(|| (!board().has_manager.get()).then(|| "the manager".into()));
+    wait_or_fail(|| (!shared().has_manager.get()).then(|| "the manager".into()));
     set_nice(-20);
     // It is as urgent as the supervisor, or it would get little done among so many threads.
     let (hog_seed, mut hog_progress) = (rng.u64(..), Progress::new());
@@ -224,37 +225,37 @@ pub fn run(duration: Duration, seed: u64) -> Duration {
     let (start, mut minutes) = (Instant::now(), 0);
     while start.elapsed() < duration || !has_done_everything() {
         await_traffic();
-        board().check();
+        shared().check();
         assert!(
-            start.elapsed() < duration + PATIENCE,
+            start.elapsed() < duration + TIMEOUT,
             "something never happened: {}",
-            board().totals()
+            shared().totals()
         );
-        assert!(hog_progress.goes_on(&board().hog_progress), "a call of the hog never ended");
+        assert!(hog_progress.goes_on(&shared().hog_progress), "a call of the hog never ended");
         for slot in &mut slots {
             slot.watch();
             slot.advance(&binder, &mut rng);
         }
         disturb(&mut slots[rng.usize(..WORKERS)], &mut rng);
         if mem::replace(&mut minutes, start.elapsed().as_secs() / 60) != minutes {
-            println!("soak: minute {minutes}, {} calls answered", board().total(Event::Reply));
+            println!("soak: minute {minutes}, {} calls answered", shared().total(Event::Reply));
         }
     }
     let elapsed = start.elapsed();
 
     slots.iter_mut().for_each(|slot| slot.restore(&binder, &mut rng));
-    board().stopping.set(true);
-    patiently(|| {
-        let late = slots.iter().find(|slot| !slot.life().silent.get())?;
+    shared().stopping.set(true);
+    wait_or_fail(|| {
+        let late = slots.iter().find(|slot| !slot.status().has_stopped_calling.get())?;
         Some(format!("the last call of worker {}", late.id))
     });
-    patiently(|| hog.try_wait().is_none().then(|| "the last call of the hog".into()));
+    wait_or_fail(|| hog.try_wait().is_none().then(|| "the last call of the hog".into()));
     assert!(hog.wait().success(), "the hog has died");
-    board().settling.set(true);
+    shared().settling.set(true);
     // A worker that waits in vain says for what.
     wait_until(|| {
-        board().check();
-        slots.iter().all(|slot| slot.life().settled.get())
+        shared().check();
+        slots.iter().all(|slot| slot.status().settled.get())
     });
     slots.iter_mut().for_each(Slot::kill);
     assert_eq!(manager.try_wait(), None, "the manager has ended");

@@ -2,12 +2,12 @@
 
 //! Waiting for a condition.
 
-use crate::board::{board, Counter};
+use crate::shared::{shared, Counter};
 use std::time::{Duration, Instant};
 use std::{mem, thread};
 
 /// Whatever takes this long has hung, even on a busy host.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// Sleeps longer than `os::wait_until` does, because many threads wait at once.
 pub fn wait_until(mut condition: impl FnMut() -> bool) {
@@ -17,12 +17,12 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
 }
 
 /// Waits until `obstacle` names none.
-pub fn patiently(mut obstacle: impl FnMut() -> Option<String>) {
+pub fn wait_or_fail(mut obstacle: impl FnMut() -> Option<String>) {
     let start = Instant::now();
     wait_until(|| {
-        board().check();
+        shared().check();
         let Some(obstacle) = obstacle() else { return true };
-        assert!(start.elapsed() < PATIENCE, "waited in vain for {obstacle}");
+        assert!(start.elapsed() < TIMEOUT, "waited in vain for {obstacle}");
         false
     });
 }
@@ -40,6 +40,6 @@ impl Progress {
         if mem::replace(&mut self.0, counter.get()) != self.0 {
             self.1 = Instant::now();
         }
-        self.1.elapsed() < PATIENCE
+        self.1.elapsed() < TIMEOUT
     }
 }

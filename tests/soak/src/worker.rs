@@ -2,11 +2,11 @@
 
 //! A worker: a pool of threads that serve, and two that call.
 
-use crate::board::{board, count, life, Event, Life, CALLERS, WORKERS};
 use crate::ipc::{self, Ipc};
-use crate::letter::{self, Header, Letter};
-use crate::notices::{Notices, SERVICE};
-use crate::waiting::{patiently, wait_until};
+use crate::notifications::{Notifications, SERVICE};
+use crate::parcel::{self, Header, Parcel};
+use crate::shared::{count, shared, status, Event, WorkerStatus, CALLERS, WORKERS};
+use crate::waiting::{wait_or_fail, wait_until};
 use crate::{caller, hog, manager};
 use binder_client::{abi::*, Binder, Command, Errno, Message, Object, Port, Return};
 use fastrand::Rng;
@@ -17,11 +17,11 @@ use std::{fs, thread};
 
 pub struct Worker {
     pub id: u64,
-    pub life: &'static Life,
+    pub status: &'static WorkerStatus,
     binder: Binder,
     /// Held while reading a buffer.
     is_mapped: RwLock<bool>,
-    notices: Mutex<Notices>,
+    notifications: Mutex<Notifications>,
     /// The last sequence number from each sending worker and thread.
     oneways: Mutex<HashMap<(u64, u32), u64>>,
 }
@@ -31,15 +31,15 @@ impl Worker {
         self.id as usize % WORKERS
     }
 
-    pub fn notices(&self) -> MutexGuard<Notices> {
-        self.notices.lock().unwrap()
+    pub fn notifications(&self) -> MutexGuard<Notifications> {
+        self.notifications.lock().unwrap()
     }
 
     pub fn unmap(&self) {
         let mut is_mapped = self.is_mapped.write().unwrap();
         if std::mem::take(&mut *is_mapped) {
             self.binder.mapping.unmap().expect("munmap");
-            self.life.unmapped.set(true);
+            self.status.unmapped.set(true);
         }
     }
 
@@ -61,10 +61,10 @@ impl Worker {
 pub struct Target {
     pub handle: u32,
     /// The manager is not a worker, and is never disturbed.
-    pub life: Option<&'static Life>,
+    pub status: Option<&'static WorkerStatus>,
 }
 
-pub const MANAGER: Target = Target { handle: manager::HANDLE, life: None };
+pub const MANAGER: Target = Target { handle: manager::HANDLE, status: None };
 
 pub struct Thread {
     pub worker: &'static Worker,
@@ -105,8 +105,8 @@ impl Thread {
         match work {
             Return::SpawnLooper => drop(self.spawn(|new| new.serve(Command::RegisterLooper))),
             Return::Transaction(call) => self.answer(&call),
-            notice => {
-                if let Some(acknowledgement) = self.worker.notices().take(notice) {
+            notification => {
+                if let Some(acknowledgement) = self.worker.notifications().take(notification) {
                     self.ipc.queue(acknowledgement);
                 }
             }
@@ -116,10 +116,10 @@ impl Thread {
     fn answer(&mut self, call: &TransactionData) {
         assert_eq!(call.cookie, !call.target, "a call came with the wrong cookie");
         if call.code == hog::CODE {
-            return self.indulge_the_hog(call);
+            return self.answer_the_hog(call);
         }
-        let (header, handle) = self.worker.read_buffer(|| letter::open(self.ipc.device, call));
-        let sender = life(header.sender);
+        let (header, handle) = self.worker.read_buffer(|| parcel::open(self.ipc.device, call));
+        let sender = status(header.sender);
         if call.flags & TF_ONE_WAY != 0 {
             let last = self
                 .worker
@@ -128,35 +128,37 @@ impl Thread {
                 .unwrap()
                 .insert((header.sender, call.code), header.sequence);
             assert_eq!(header.sequence, last.unwrap_or(0) + 1, "a oneway call is out of order");
-            self.worker.life.oneways_received.increment();
+            self.worker.status.oneways_received.increment();
             count(Event::Oneway);
             return self.ipc.queue(Command::FreeBuffer(call.buffer));
         }
-        let is_gone = call.sender_pid == 0 && sender.doomed.get();
+        let is_gone = call.sender_pid == 0 && sender.may_be_dead.get();
         assert!(
             is_gone || call.sender_pid == sender.pid.load(SeqCst),
             "the wrong sender: {call:?}"
         );
         if let Some(handle) = handle {
             count(Event::Binder);
-            if self.converse(Target { handle, life: Some(sender) }, header.bounces - 1) {
+            if self.call_worker(Target { handle, status: Some(sender) }, header.nesting - 1) {
                 count(Event::Nested);
             }
         }
-        let reply = Letter::new(Header { sender: self.worker.id, ..header }, &mut self.rng);
+        let reply = Parcel::new(Header { sender: self.worker.id, ..header }, &mut self.rng);
         self.ipc.queue(Command::FreeBuffer(call.buffer));
         self.ipc.queue(Command::Answer(&reply.message));
         assert_eq!(self.await_outcome(), Return::Complete, "after a reply");
     }
 
-    fn indulge_the_hog(&mut self, call: &TransactionData) {
+    fn answer_the_hog(&mut self, call: &TransactionData) {
         self.ipc.queue(Command::FreeBuffer(call.buffer));
         if call.flags & TF_ONE_WAY == 0 {
-            let nodes = [(); hog::GIFT_NODES].map(|()| self.worker.notices().fresh_node());
-            let gift = Message::new().bytes(&vec![1; hog::GIFT_BYTES]);
-            let gift = nodes.iter().fold(gift, |gift, &node| gift.object(Object::Binder(node, 0)));
-            self.ipc.queue(Command::Answer(&gift));
-            assert_eq!(self.await_outcome(), Return::Complete, "after a gift");
+            let nodes =
+                [(); hog::LARGE_REPLY_NODES].map(|()| self.worker.notifications().fresh_node());
+            let reply = Message::new().bytes(&vec![1; hog::LARGE_REPLY_BYTES]);
+            let reply =
+                nodes.iter().fold(reply, |reply, &node| reply.object(Object::Binder(node, 0)));
+            self.ipc.queue(Command::Answer(&reply));
+            assert_eq!(self.await_outcome(), Return::Complete, "after a large reply");
         }
     }
 
@@ -173,18 +175,18 @@ impl Thread {
     }
 
     /// Panics unless the failure has a cause.
-    fn excuse(&mut self, target: Target, failure: Return) {
+    fn check_cause(&mut self, target: Target, failure: Return) {
         let errno = self.ipc.last_errno();
-        let is_doomed =
-            self.worker.life.doomed.get() || target.life.is_some_and(|it| it.doomed.get());
+        let may_be_dead = self.worker.status.may_be_dead.get()
+            || target.status.is_some_and(|it| it.may_be_dead.get());
         count(match failure {
-            Return::DeadReply if is_doomed => Event::DeadTarget,
-            Return::FrozenReply if target.life.is_some_and(|it| it.ever_frozen.get()) => {
+            Return::DeadReply if may_be_dead => Event::DeadTarget,
+            Return::FrozenReply if target.status.is_some_and(|it| it.ever_frozen.get()) => {
                 Event::FrozenTarget
             }
             Return::FailedReply if errno == Errno(libc::ENOSPC) => Event::NoSpace,
             // Unmapping has dropped the file of a reply that was waiting to be read.
-            Return::FailedReply if errno == Errno(0) && self.worker.life.must_unmap.get() => {
+            Return::FailedReply if errno == Errno(0) && self.worker.status.must_unmap.get() => {
                 Event::DeadTarget
             }
             _ => panic!("a call ended in {failure:?}, {errno:?}"),
@@ -197,7 +199,7 @@ impl Thread {
         match self.await_outcome() {
             Return::Complete => return true,
             Return::PendingFrozen if message.flags & TF_ONE_WAY != 0 => return true,
-            failure => self.excuse(target, failure),
+            failure => self.check_cause(target, failure),
         }
         false
     }
@@ -215,7 +217,7 @@ impl Thread {
         let reply = match self.await_outcome() {
             Return::Reply(reply) => reply,
             failure => {
-                self.excuse(target, failure);
+                self.check_cause(target, failure);
                 return None;
             }
         };
@@ -229,17 +231,17 @@ impl Thread {
         Header { nonce: self.rng.u64(..), sender: self.worker.id, ..Header::default() }
     }
 
-    /// Sends a letter, with a new node to call back if it is to bounce. Returns whether it was
+    /// Sends a parcel, with a new node to call back if `nesting` is not 0. Returns whether it was
     /// answered.
-    pub fn converse(&mut self, target: Target, bounces: u64) -> bool {
-        let header = Header { bounces, ..self.header() };
-        let mut letter = Letter::new(header, &mut self.rng);
-        if bounces > 0 {
-            let node = self.worker.notices().fresh_node();
-            letter = letter.with(|message| message.object(Object::Binder(node, NODE_ACCEPTS_FDS)));
+    pub fn call_worker(&mut self, target: Target, nesting: u64) -> bool {
+        let header = Header { nesting, ..self.header() };
+        let mut parcel = Parcel::new(header, &mut self.rng);
+        if nesting > 0 {
+            let node = self.worker.notifications().fresh_node();
+            parcel = parcel.with(|message| message.object(Object::Binder(node, NODE_ACCEPTS_FDS)));
         }
         let reply =
-            self.call(target, &letter.message, |ipc, reply| letter::open(ipc.device, reply));
+            self.call(target, &parcel.message, |ipc, reply| parcel::open(ipc.device, reply));
         reply
             .inspect(|(reply, _)| assert_eq!(reply.nonce, header.nonce, "another call's reply"))
             .is_some()
@@ -252,26 +254,26 @@ fn open_fds() -> usize {
 
 /// Waits for what is still on its way.
 fn settle(worker: &Worker, first_fds: usize) {
-    let life = worker.life;
+    let status = worker.status;
     let owed = || {
-        let oneways = life.oneways_accepted.get().saturating_sub(life.oneways_received.get());
-        let (notices, fds) = (worker.notices(), open_fds() - first_fds);
-        let is_owed = oneways != 0 || fds != 0 || !notices.is_settled();
-        is_owed.then(|| format!("{oneways} oneway calls, {fds} open fds, {notices:x?}"))
+        let oneways = status.oneways_accepted.get().saturating_sub(status.oneways_received.get());
+        let (notifications, fds) = (worker.notifications(), open_fds() - first_fds);
+        let is_owed = oneways != 0 || fds != 0 || !notifications.is_settled();
+        is_owed.then(|| format!("{oneways} oneway calls, {fds} open fds, {notifications:x?}"))
     };
-    wait_until(|| board().settling.get());
-    patiently(owed);
-    life.settled.set(true);
+    wait_until(|| shared().settling.get());
+    wait_or_fail(owed);
+    status.settled.set(true);
 }
 
-pub fn live(id: u64, seed: u64) {
-    life(id).pid.store(std::process::id() as i32, SeqCst);
+pub fn run(id: u64, seed: u64) {
+    status(id).pid.store(std::process::id() as i32, SeqCst);
     let worker: &Worker = Box::leak(Box::new(Worker {
         id,
-        life: life(id),
+        status: status(id),
         binder: ipc::open(),
         is_mapped: RwLock::new(true),
-        notices: Mutex::default(),
+        notifications: Mutex::default(),
         oneways: Mutex::default(),
     }));
     let first_fds = open_fds();
@@ -285,7 +287,7 @@ pub fn live(id: u64, seed: u64) {
     let callers: [_; CALLERS] =
         std::array::from_fn(|index| main.spawn(move |it| caller::run(it, index)));
     callers.into_iter().for_each(|caller| caller.join().unwrap());
-    worker.life.silent.set(true);
+    worker.status.has_stopped_calling.set(true);
     settle(worker, first_fds);
     loop {
         thread::park();

@@ -35,7 +35,7 @@ fn errno<T>(result: std::io::Result<T>) -> Result {
 
 fn pair_on(device: impl AsRef<Path>) -> (Process, Process) {
     let context = Context::at(device.as_ref());
-    (crown(context.process(), 0), context.process())
+    (make_manager(context.process(), 0), context.process())
 }
 
 fn carries_calls(device: impl AsRef<Path>) {
@@ -191,7 +191,7 @@ tests!(
         let (first, second) = (mount(""), mount(""));
         first.add("added").unwrap();
         assert_eq!(entries(second.path("")), ENTRIES);
-        let _manager = crown(Context::at(first.path("binder")).process(), 0);
+        let _manager = make_manager(Context::at(first.path("binder")).process(), 0);
         for device in [second.path("binder"), first.path("added"), "/dev/binder".into()] {
             Context::at(device).process().finds_dead(Call(0, &Message::new()), EINVAL);
         }

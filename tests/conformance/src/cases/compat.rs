@@ -6,7 +6,7 @@ use crate::support::*;
 
 /// Sends one of each kind of object, and gets a call back through the node.
 fn exchanges_everything(server: Process, client: Process) {
-    let server = crown(server, NODE_ACCEPTS_FDS);
+    let server = make_manager(server, NODE_ACCEPTS_FDS);
     let message = fd_array(&[1])
         .buffer([0u64, 7].as_bytes(), None)
         .buffer(b"child", Some(within(2, 0)))

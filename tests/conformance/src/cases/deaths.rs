@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Death notices.
+//! Death notifications.
 
 use crate::support::*;
 
@@ -45,8 +45,8 @@ fn command(event: Event, handle: u32, cookie: u64) -> Option<Command<'static>> {
     }
 }
 
-/// A holder that has read the death notice of handle 1.
-fn bereaved() -> Process {
+/// A holder that has read the death notification of handle 1.
+fn notified_holder() -> Process {
     let (holder, owner) = holder_and_owner();
     holder.write(&[RequestDeath(1, COOKIE)]);
     owner.kill();
@@ -64,7 +64,7 @@ fn many_handles(count: u32) -> (Process, Process) {
     (holder, owner)
 }
 
-/// Clears the notices of `handles`, and checks what the driver says until all are cleared.
+/// Clears the notifications of `handles`, and checks what the driver says until all are cleared.
 fn clear_all(device: Device, handles: u32) {
     let mut work = Vec::new();
     for handle in 1..=handles {
@@ -86,14 +86,14 @@ fn clear_all(device: Device, handles: u32) {
 }
 
 tests!(
-    fn a_notice_fires_once_and_then_calls_find_the_node_dead() {
-        let holder = bereaved();
+    fn a_notification_fires_once_and_then_calls_find_the_node_dead() {
+        let holder = notified_holder();
         assert_eq!(holder.transact(&[DeadBinderDone(COOKIE)]), []);
         holder.finds_dead(Call(1, &Message::new()), EINVAL);
         holder.finds_dead(Call(1, &Message::oneway()), EINVAL);
     }
 
-    fn a_handle_has_one_notice() {
+    fn a_handle_has_one_notification() {
         let (holder, owner) = holder_and_owner();
         holder.write(&[RequestDeath(1, COOKIE), RequestDeath(1, 2)]);
         owner.kill();
@@ -138,7 +138,7 @@ tests!(
         holder.reads(&[DeadBinder(2)]);
     }
 
-    fn a_notice_cleared_while_queued_is_still_delivered() {
+    fn a_notification_cleared_while_queued_is_still_delivered() {
         let (holder, owner) = holder_and_owner();
         kill_owner(owner, &holder, 1);
         assert_eq!(
@@ -149,14 +149,14 @@ tests!(
         assert_eq!(holder.transact(&[DeadBinderDone(COOKIE)]), [DeathCleared(COOKIE)]);
     }
 
-    fn a_queued_notice_goes_with_its_handle() {
+    fn a_queued_notification_goes_with_its_handle() {
         let (holder, owner) = holder_and_owner();
         kill_owner(owner, &holder, 1);
         assert_eq!(holder.transact(&[RequestDeath(1, COOKIE), Release(1)]), []);
     }
 
-    fn a_new_notice_can_follow_one_that_is_being_cleared() {
-        let holder = bereaved();
+    fn a_new_notification_can_follow_one_that_is_being_cleared() {
+        let holder = notified_holder();
         assert_eq!(holder.transact(&[ClearDeath(1, COOKIE), RequestDeath(1, 2)]), [DeadBinder(2)]);
         assert_eq!(
             holder.transact(&[DeadBinderDone(2), DeadBinderDone(COOKIE)]),
@@ -181,7 +181,7 @@ tests!(
 
     /// Invariant 29: Acknowledging or clearing works from any thread without retaking a held lock.
     fn the_pool_hears_of_a_clearing_by_a_plain_thread() {
-        let holder = bereaved();
+        let holder = notified_holder();
         let plain = holder.thread();
         plain.write(&[ClearDeath(1, COOKIE)]);
         holder.is_idle();
@@ -234,7 +234,7 @@ tests!(
     }
 
     /// Invariant 28: An entry is unlinked only from the list it is on, under that list's lock.
-    fn watchers_clear_their_notices_while_the_owner_exits() {
+    fn watchers_clear_their_notifications_while_the_owner_exits() {
         const HANDLES: u32 = 30;
         for round in 0..3 {
             let (manager, owner) = many_handles(HANDLES);

@@ -301,7 +301,7 @@ tests!(
     }
 
     /// Also guards invariant 5.
-    fn an_exiting_threads_node_notices_go_to_the_process() {
+    fn an_exiting_threads_node_notifications_go_to_the_process() {
         differs_from_c("drops them");
         let (_holder, owner) = pair();
         let sender = owner.thread();

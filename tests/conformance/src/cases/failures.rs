@@ -29,7 +29,7 @@ tests!(
     /// The sizes are those of Android's `TransactionTooLargeException`.
     fn a_call_larger_than_libbinders_whole_mapping() {
         let mapping = (1 << 20) - 2 * page_size();
-        let (server, client) = (crown(process_with(mapping_of(mapping)), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(mapping)), 0), process());
         rename(&server, c"system server");
         rename(&client, c"app");
         let record = refusal(&client, Call(0, &of_size(1_056_768).code(3)));
@@ -96,7 +96,7 @@ tests!(
         let (client, message) = (process(), Message::new());
         let dead = |detail| format!("result=BR_DEAD_REPLY cause=dead detail={detail}");
         refusal(&client, Call(0, &message)).has(&dead("no-context-manager")).has("to_pid=0");
-        let unmapped = crown(process_with(mapping_of(0)), 0);
+        let unmapped = make_manager(process_with(mapping_of(0)), 0);
         refusal(&client, Call(0, &message)).has(&dead("no-mapping"));
         unmapped.kill();
 
@@ -178,7 +178,7 @@ tests!(
 
     fn a_oneway_call_that_can_never_fit_is_too_large() {
         let mapping = (1 << 20) - 2 * page_size();
-        let (server, client) = (crown(process_with(mapping_of(mapping)), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(mapping)), 0), process());
         for size in [534_228, mapping / 2 + 1, mapping + 1] {
             let record = refusal(&client, Call(0, &of_size(size).flags(TF_ONE_WAY)));
             record.has(&format!("kind=oneway size={size} cause=too-large"));

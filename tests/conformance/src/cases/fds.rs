@@ -40,7 +40,7 @@ tests!(
     }
 
     fn a_node_takes_fds_only_if_it_says_so() {
-        let (server, client) = (crown(process(), 0), process());
+        let (server, client) = (make_manager(process(), 0), process());
         for message in two_fds(1) {
             client.fails(Call(0, &message.flags(TF_ACCEPT_FDS)), EPERM);
         }

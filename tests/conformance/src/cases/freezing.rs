@@ -23,7 +23,7 @@ fn start_freeze<'a>(freezer: &'a Thread, target: &Thread) -> Pending<'a, Result>
 
 /// A server that is pid 1 in a namespace, a process beside it, and a client outside.
 fn container(context: &Context) -> (Process, Thread, Process) {
-    let server = crown(process_in(context, inside(libc::CLONE_NEWPID)), 0);
+    let server = make_manager(process_in(context, inside(libc::CLONE_NEWPID)), 0);
     let neighbour = server.fork();
     let neighbour = neighbour.using(neighbour.open(context.path(), 0).unwrap());
     (server, neighbour, process_in(context, Options::default()))

@@ -6,7 +6,7 @@ use crate::support::*;
 use std::fs;
 
 fn wanting_context() -> (Process, Process) {
-    (crown(process(), NODE_SECURITY_CTX), process())
+    (make_manager(process(), NODE_SECURITY_CTX), process())
 }
 
 /// Of the lab's security modules, only SELinux labels credentials. AppArmor does not.
@@ -75,7 +75,8 @@ tests!(
     }
 
     fn the_euid_is_as_the_receiver_would_number_it() {
-        let (server, client) = (crown(process_with(inside(libc::CLONE_NEWUSER)), 0), process());
+        let (server, client) =
+            (make_manager(process_with(inside(libc::CLONE_NEWUSER)), 0), process());
         fs::write(format!("/proc/{}/uid_map", server.pid()), "7 1000 1").unwrap();
         for (euid, seen) in [(0, u32::MAX), (1000, 7)] {
             set_euid(&client, euid);

@@ -43,7 +43,7 @@ tests!(
 
     fn each_device_in_dev_is_its_own_context() {
         let contexts = ["/dev/binder", "/dev/hwbinder", "/dev/vndbinder"].map(Context::at);
-        let managers = contexts.each_ref().map(|context| crown(context.process(), 0));
+        let managers = contexts.each_ref().map(|context| make_manager(context.process(), 0));
         for (context, manager) in contexts.iter().zip(&managers) {
             round_trip(&context.process(), 0, manager);
         }

@@ -19,7 +19,7 @@ impl Local {
     }
 
     fn pair(&self) -> (Process, Process) {
-        (crown(self.process(Options::default()), 0), self.process(Options::default()))
+        (make_manager(self.process(Options::default()), 0), self.process(Options::default()))
     }
 
     fn read(&self, log: &str) -> String {
@@ -178,7 +178,7 @@ tests!(
     fn each_reader_sees_its_own_pids_and_no_others() {
         let local = Local::mount();
         std::env::set_current_dir(local.0.path("binder_logs")).unwrap();
-        let server = crown(local.process(inside(libc::CLONE_NEWPID)), 0);
+        let server = make_manager(local.process(inside(libc::CLONE_NEWPID)), 0);
         let client = local.process(Options::default());
         client.call(0, &Message::new());
         server.receive();

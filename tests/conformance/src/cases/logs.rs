@@ -340,8 +340,8 @@ tests!(
         let (steady, mut readings) = (process_with(blocking), 0);
         let calls = steady.start(|device| checked_calls(device, 150, 100));
         while readings < 8 || !calls.is_finished() {
-            let doomed = process_with(blocking);
-            drop(doomed.start(|device| {
+            let victim = process_with(blocking);
+            drop(victim.start(|device| {
                 let with_node = |number| Message::new().object(Object::Binder(node(number), 0));
                 for number in 1.. {
                     step(&device, &[Call(0, &with_node(number).flags(TF_ONE_WAY))]);
@@ -350,7 +350,7 @@ tests!(
             }));
             vary_timing(readings % 4);
             let while_alive = every_log(&server);
-            doomed.child.signal(libc::SIGKILL);
+            victim.child.signal(libc::SIGKILL);
             for text in [while_alive, every_log(&server)] {
                 assert!(text.is_ascii() && text.ends_with('\n'), "{text}");
                 assert!(part_of(&text, &server).contains("  node "), "{text}");

@@ -129,7 +129,7 @@ tests!(
 
     /// Also guards invariant 37.
     fn good_objects_before_a_bad_one_are_undone_on_32_bits() {
-        undoes_partial_translation(&crown(process_32(), NODE_ACCEPTS_FDS), &process_32());
+        undoes_partial_translation(&make_manager(process_32(), NODE_ACCEPTS_FDS), &process_32());
     }
 
     fn a_failed_call_takes_nothing_from_a_handle_that_the_receiver_had() {

@@ -36,7 +36,7 @@ fn after_each_change(check: impl Fn(Result, &Process, &Process)) {
 tests!(
     /// Invariant 12: There is one mapping, read-only, in the opener's address space.
     fn the_opener_maps_once_and_read_only() {
-        let server = crown(process_with(mapping_of(0)), 0);
+        let server = make_manager(process_with(mapping_of(0)), 0);
         let writable = libc::PROT_READ | libc::PROT_WRITE;
         for flags in [libc::MAP_PRIVATE, libc::MAP_SHARED] {
             assert_eq!(
@@ -57,7 +57,7 @@ tests!(
     }
 
     fn a_shared_mapping_works_too() {
-        let server = crown(process_with(mapping_of(0)), 0);
+        let server = make_manager(process_with(mapping_of(0)), 0);
         server
             .run(|device| device.map_with(MAPPING_SIZE, libc::PROT_READ, libc::MAP_SHARED))
             .unwrap();
@@ -84,7 +84,7 @@ tests!(
     }
 
     fn only_4_mib_of_a_larger_mapping_are_used() {
-        let (server, client) = (crown(process_with(mapping_of(6 << 20)), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(6 << 20)), 0), process());
         client.fails(Call(0, &of_size((4 << 20) + 1)), ENOSPC);
         client.fails(Call(0, &of_size((2 << 20) + 1).flags(TF_ONE_WAY)), ENOSPC);
         client.call(0, &of_size(4 << 20));
@@ -92,14 +92,14 @@ tests!(
     }
 
     fn one_page_is_enough() {
-        let (server, client) = (crown(process_with(mapping_of(page_size())), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(page_size())), 0), process());
         client.fails(Call(0, &of_size(page_size() + 1)), ENOSPC);
         round_trip(&client, 0, &server);
     }
 
     /// Invariant 17: A process with no mapping is safe to send to and to inspect.
     fn a_process_without_a_mapping_is_dead_to_callers_until_it_maps() {
-        let (server, client) = (crown(process_with(mapping_of(0)), 0), process());
+        let (server, client) = (make_manager(process_with(mapping_of(0)), 0), process());
         client.finds_dead(Call(0, &Message::new()), ESRCH);
         client.finds_dead(Call(0, &Message::oneway()), ESRCH);
         server.write(&[FreeBuffer(0)]);

@@ -40,14 +40,14 @@ fn is_told_to_keep(node: Node, mut work: Vec<Return>, threads: [&Thread; 2]) -> 
 }
 
 tests!(
-    fn news_comes_in_the_order_of_the_objects_if_one_is_first_sent_weakly() {
+    fn node_work_comes_in_the_order_of_the_objects_if_one_is_first_sent_weakly() {
         let (_holder, owner) = pair();
         let weakly = Message::oneway().object(Object::WeakBinder(NODE, 0));
         let message = weakly.object(Object::Binder(NODE, 0)).object(Object::Binder(node(2), 0));
-        let news = [NODE, node(2)].map(|node| [FirstWeak(node), FirstStrong(node)]);
+        let node_work = [NODE, node(2)].map(|node| [FirstWeak(node), FirstStrong(node)]);
         assert_eq!(
             owner.transact(&[Call(0, &message)]),
-            [&news.concat()[..], &[Complete]].concat()
+            [&node_work.concat()[..], &[Complete]].concat()
         );
     }
 

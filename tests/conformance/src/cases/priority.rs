@@ -14,8 +14,8 @@ enum Priority {
     Idle(i32),
 }
 
-/// A floor that never applies.
-const NO_FLOOR: Priority = Normal(19);
+/// A minimum priority that never applies.
+const NO_MINIMUM: Priority = Normal(19);
 
 impl Priority {
     /// Of a thread; 0 is the calling one.
@@ -57,8 +57,8 @@ impl Priority {
         }
     }
 
-    /// The node flags that make this the floor.
-    fn floor(self) -> u32 {
+    /// The node flags that make this the minimum priority.
+    fn as_minimum(self) -> u32 {
         let (policy, value) = self.parts();
         ((policy as u32) << NODE_POLICY_SHIFT) | u32::from(value as u8)
     }
@@ -83,7 +83,7 @@ struct Attributes {
     clamps: [u32; 2],
 }
 
-/// All that a loan could disturb: the attributes, the nice value and the timer slack.
+/// All that inheritance could disturb: the attributes, the nice value and the timer slack.
 fn settings(thread: &Thread) -> (Attributes, i32, i64) {
     // SAFETY: The attributes are as long as they are said to be.
     thread.run(|_| unsafe {
@@ -123,7 +123,7 @@ fn confine(thread: &Thread) {
 
 fn android_only() {
     if !is_androids() {
-        differs_from_c("knows only nice values, and floors from 0 up");
+        differs_from_c("knows only nice values, and minimum priorities from 0 up");
     }
 }
 
@@ -132,7 +132,7 @@ fn server_at(default: Priority, node_flags: u32) -> Process {
     default.give_to(0);
     let server = process();
     Normal(0).give_to(0);
-    crown(server, node_flags)
+    make_manager(server, node_flags)
 }
 
 /// For each pair, a caller of the first priority is served at the second, and the server then
@@ -154,7 +154,7 @@ fn serves(server: &Process, cases: &[(Priority, Priority)]) {
 }
 
 fn unprivileged_server(nice_limit: u64, real_time_limit: u64) -> Process {
-    let server = server_at(Normal(0), NO_FLOOR.floor() | NODE_INHERIT_RT);
+    let server = server_at(Normal(0), NO_MINIMUM.as_minimum() | NODE_INHERIT_RT);
     set_limit(&server, libc::RLIMIT_NICE, nice_limit);
     set_limit(&server, libc::RLIMIT_RTPRIO, real_time_limit);
     set_euid(&server, 1000);
@@ -190,30 +190,30 @@ fn serve_call_backs(device: Device) {
 tests!(
     fn the_server_takes_the_callers_nice_value() {
         serves(
-            &server_at(Normal(2), NO_FLOOR.floor()),
+            &server_at(Normal(2), NO_MINIMUM.as_minimum()),
             &[(Normal(-10), Normal(-10)), (Normal(10), Normal(10))],
         );
     }
 
-    fn a_floor_lifts_less_urgent_callers() {
+    fn a_minimum_lifts_less_urgent_callers() {
         serves(
-            &server_at(Normal(0), Normal(4).floor()),
+            &server_at(Normal(0), Normal(4).as_minimum()),
             &[(Normal(10), Normal(4)), (Normal(-3), Normal(-3))],
         );
     }
 
-    fn a_floor_is_signed_and_has_a_policy() {
+    fn a_minimum_is_signed_and_has_a_policy() {
         android_only();
         serves(
-            &server_at(Normal(0), Normal(-8).floor()),
+            &server_at(Normal(0), Normal(-8).as_minimum()),
             &[(Normal(0), Normal(-8)), (Normal(-9), Normal(-9))],
         );
         serves(
-            &server_at(Normal(0), Batch(3).floor()),
+            &server_at(Normal(0), Batch(3).as_minimum()),
             &[(Normal(5), Batch(3)), (Normal(3), Normal(3))],
         );
         serves(
-            &server_at(Normal(0), RoundRobin(7).floor()),
+            &server_at(Normal(0), RoundRobin(7).as_minimum()),
             &[(Normal(-20), RoundRobin(7)), (Fifo(9), RoundRobin(7))],
         );
     }
@@ -222,44 +222,44 @@ tests!(
         android_only();
         let same =
             [Fifo(1), Fifo(99), RoundRobin(30), Batch(6)].map(|priority| (priority, priority));
-        serves(&server_at(Normal(2), NO_FLOOR.floor() | NODE_INHERIT_RT), &same);
+        serves(&server_at(Normal(2), NO_MINIMUM.as_minimum() | NODE_INHERIT_RT), &same);
     }
 
     fn real_time_without_inherit_rt_is_nice_0() {
         android_only();
         serves(
-            &server_at(Normal(5), NO_FLOOR.floor()),
+            &server_at(Normal(5), NO_MINIMUM.as_minimum()),
             &[(Fifo(10), Normal(0)), (RoundRobin(10), Normal(0))],
         );
     }
 
-    fn an_equal_floor_wins_only_if_it_is_fifo() {
+    fn an_equal_minimum_wins_only_if_it_is_fifo() {
         android_only();
         let cases = [
             (RoundRobin(9), Fifo(10)),
             (RoundRobin(10), Fifo(10)),
             (RoundRobin(11), RoundRobin(11)),
         ];
-        serves(&server_at(Normal(0), Fifo(10).floor() | NODE_INHERIT_RT), &cases);
+        serves(&server_at(Normal(0), Fifo(10).as_minimum() | NODE_INHERIT_RT), &cases);
         serves(
-            &server_at(Normal(0), RoundRobin(10).floor() | NODE_INHERIT_RT),
+            &server_at(Normal(0), RoundRobin(10).as_minimum() | NODE_INHERIT_RT),
             &[(Fifo(10), Fifo(10))],
         );
     }
 
     fn a_caller_of_another_policy_is_served_at_the_default() {
         android_only();
-        serves(&server_at(Normal(3), NO_FLOOR.floor()), &[(Idle(0), Normal(3))]);
+        serves(&server_at(Normal(3), NO_MINIMUM.as_minimum()), &[(Idle(0), Normal(3))]);
     }
 
     fn a_real_time_server_comes_down_to_its_caller_and_returns() {
         android_only();
-        serves(&server_at(Fifo(5), NO_FLOOR.floor()), &[(Normal(4), Normal(4))]);
+        serves(&server_at(Fifo(5), NO_MINIMUM.as_minimum()), &[(Normal(4), Normal(4))]);
     }
 
-    fn a_oneway_call_runs_at_the_default_or_the_floor_until_the_next_wait() {
-        for (floor, expected) in [(NO_FLOOR, Normal(6)), (Normal(2), Normal(2))] {
-            let (server, client) = (server_at(Normal(6), floor.floor()), process());
+    fn a_oneway_call_runs_at_the_default_or_the_minimum_until_the_next_wait() {
+        for (minimum, expected) in [(NO_MINIMUM, Normal(6)), (Normal(2), Normal(2))] {
+            let (server, client) = (server_at(Normal(6), minimum.as_minimum()), process());
             Normal(-10).give_to(client.tid());
             deliver(&client, &server, Message::new());
             assert_eq!(Priority::of(server.tid()), expected);
@@ -313,7 +313,7 @@ tests!(
 
     fn an_inherited_policy_is_reset_on_fork() {
         android_only();
-        let (server, client) = (server_at(Normal(0), Fifo(5).floor()), process());
+        let (server, client) = (server_at(Normal(0), Fifo(5).as_minimum()), process());
         client.call(0, &Message::new());
         server.receive();
         assert_eq!(policy_of(server.tid()), libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK);
@@ -322,7 +322,7 @@ tests!(
 
     fn the_server_is_raised_before_it_runs() {
         android_only();
-        let (server, client) = (server_at(Normal(0), Normal(-10).floor()), process());
+        let (server, client) = (server_at(Normal(0), Normal(-10).as_minimum()), process());
         let tid = server.tid();
         // On one CPU, the server cannot run until the real-time caller sleeps.
         [tid, client.tid()].into_iter().for_each(pin_to_first_cpu);
@@ -341,7 +341,7 @@ tests!(
     fn back_to_back_nested_calls_each_have_their_priority_and_restore() {
         differs_from_android("may restore a priority over that of the next call");
         let (server, client) = pair();
-        publish(&client, NODE, NO_FLOOR.floor(), &server);
+        publish(&client, NODE, NO_MINIMUM.as_minimum(), &server);
         Normal(3).give_to(client.tid());
         block(&server);
         block(&client);
@@ -354,12 +354,12 @@ tests!(
     fn the_openers_priority_is_capped_for_a_process_that_was_given_the_fd() {
         differs_from_android("does not cap the opener's priority");
         let server = server_at(Normal(-10), 0);
-        let heir = server.fork();
-        Normal(5).give_to(heir.tid());
-        set_limit(&heir, libc::RLIMIT_NICE, 18);
-        set_euid(&heir, 1000);
-        heir.transact(&[EnterLooper]);
-        assert_eq!(Priority::of(heir.tid()), Normal(2));
+        let child = server.fork();
+        Normal(5).give_to(child.tid());
+        set_limit(&child, libc::RLIMIT_NICE, 18);
+        set_euid(&child, 1000);
+        child.transact(&[EnterLooper]);
+        assert_eq!(Priority::of(child.tid()), Normal(2));
     }
 
     fn an_idle_opener_stays_idle() {
@@ -403,8 +403,8 @@ tests!(
     }
 
     fn rlimit_rtprio_alone_does_not_lift_an_idle_thread() {
-        differs_from_android("lends it real time");
-        let server = server_at(Idle(0), Fifo(5).floor());
+        differs_from_android("lets it inherit real time");
+        let server = server_at(Idle(0), Fifo(5).as_minimum());
         set_limit(&server, libc::RLIMIT_RTPRIO, 5);
         set_limit(&server, libc::RLIMIT_NICE, 0);
         set_euid(&server, 1000);
@@ -413,7 +413,7 @@ tests!(
 
     fn a_thread_gets_back_more_than_its_limits_allow_if_it_had_it() {
         android_only();
-        let (server, client) = (server_at(Normal(-10), Normal(-15).floor()), process());
+        let (server, client) = (server_at(Normal(-10), Normal(-15).as_minimum()), process());
         set_limit(&server, libc::RLIMIT_NICE, 25);
         set_euid(&server, 1000);
         serves(&server, &[(Normal(0), Normal(-5))]);
@@ -422,11 +422,12 @@ tests!(
         assert_eq!(Priority::of(server.tid()), Normal(-10));
     }
 
-    fn a_loan_leaves_every_setting_as_it_was() {
+    fn inheritance_leaves_every_setting_as_it_was() {
         differs_from_c("does not give a real-time thread its nice value back");
         let owns = [Normal(2), Batch(2), Idle(2), Fifo(4), RoundRobin(4)];
         for (own, resets_on_fork) in owns.into_iter().flat_map(|own| [(own, false), (own, true)]) {
-            let (server, client) = (server_at(own, NO_FLOOR.floor() | NODE_INHERIT_RT), process());
+            let (server, client) =
+                (server_at(own, NO_MINIMUM.as_minimum() | NODE_INHERIT_RT), process());
             customize(&server, own, resets_on_fork);
             let before = settings(&server);
             for caller in [Normal(-3), Batch(0), Fifo(9), RoundRobin(1)] {
@@ -437,24 +438,24 @@ tests!(
         }
     }
 
-    fn a_oneway_loan_leaves_every_setting_as_it_was() {
+    fn a_oneway_calls_priority_leaves_every_setting_as_it_was() {
         android_only();
         differs_from_android("leaves SCHED_RESET_ON_FORK set, and loses other settings");
-        for (own, floor) in [(Normal(2), Fifo(3)), (Normal(2), Batch(0)), (Fifo(2), Fifo(3))] {
-            let (server, client) = (server_at(own, floor.floor()), process());
+        for (own, minimum) in [(Normal(2), Fifo(3)), (Normal(2), Batch(0)), (Fifo(2), Fifo(3))] {
+            let (server, client) = (server_at(own, minimum.as_minimum()), process());
             customize(&server, own, false);
             let before = settings(&server);
             deliver(&client, &server, Message::new());
-            assert_eq!(Priority::of(server.tid()), floor);
+            assert_eq!(Priority::of(server.tid()), minimum);
             server.is_idle();
-            assert_eq!(settings(&server), before, "{own:?} after {floor:?}");
+            assert_eq!(settings(&server), before, "{own:?} after {minimum:?}");
         }
     }
 
-    fn each_nested_loan_leaves_every_setting_as_it_was() {
+    fn each_nested_inheritance_leaves_every_setting_as_it_was() {
         android_only();
         differs_from_android("leaves SCHED_RESET_ON_FORK set, and loses other settings");
-        let flags = NO_FLOOR.floor() | NODE_INHERIT_RT;
+        let flags = NO_MINIMUM.as_minimum() | NODE_INHERIT_RT;
         for order in orders(&[Normal(2), Batch(-4), Fifo(6)]) {
             let [own, outer, inner] = order[..] else { unreachable!() };
             let (server, client) = (server_at(own, flags), process());
@@ -483,7 +484,7 @@ tests!(
         }
     }
 
-    fn a_server_can_still_set_its_own_policy_after_a_loan() {
+    fn a_server_can_still_set_its_own_policy_after_inheriting() {
         differs_from_android("leaves SCHED_RESET_ON_FORK set");
         let (server, client) = (unprivileged_server(40, 0), process());
         Batch(0).give_to(client.tid());
@@ -491,10 +492,10 @@ tests!(
         server.run(|_| Batch(1).give_to(0));
     }
 
-    fn a_thread_that_leaves_in_a_call_gives_the_loan_back() {
+    fn a_thread_that_leaves_in_a_call_gets_its_own_priority_back() {
         differs_from_c("leaves the thread at its caller's nice value");
         for caller in [Normal(-8), Fifo(3)] {
-            let server = server_at(Normal(1), NO_FLOOR.floor() | NODE_INHERIT_RT);
+            let server = server_at(Normal(1), NO_MINIMUM.as_minimum() | NODE_INHERIT_RT);
             let (client, before) = (process(), settings(&server));
             caller.give_to(client.tid());
             client.call(0, &Message::new());

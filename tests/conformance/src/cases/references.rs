@@ -221,7 +221,7 @@ tests!(
         round_trip(&manager, 1, &owner);
     }
 
-    fn the_news_of_many_nodes_fills_each_read_and_keeps_its_place_among_calls() {
+    fn the_work_of_many_nodes_fills_each_read_and_keeps_its_place_among_calls() {
         let (holder, owner) = pair();
         let handles: Vec<_> = (1..=30).map(|n| publish(&owner, node(n), 0, &holder)).collect();
         let release = |handles: &[u32]| handles.iter().for_each(|&it| holder.write(&[Release(it)]));
@@ -229,17 +229,17 @@ tests!(
         holder.post(handles[29], &Message::oneway());
         release(&handles[20..29]);
 
-        let news = |numbers: std::ops::RangeInclusive<u64>| -> Vec<_> {
+        let node_work = |numbers: std::ops::RangeInclusive<u64>| -> Vec<_> {
             numbers.flat_map(|number| [LastStrong(node(number)), LastWeak(node(number))]).collect()
         };
         // A node is taken while 76 bytes are left.
         for (size, numbers) in [(80, 1..=1), (119, 2..=2), (120, 3..=4), (256, 5..=9)] {
-            assert_eq!(owner.exchange(&[], size).work(), news(numbers), "{size} bytes");
+            assert_eq!(owner.exchange(&[], size).work(), node_work(numbers), "{size} bytes");
         }
         let mut work = owner.exchange(&[], 1024).work();
         only_call(work.split_off(22));
-        assert_eq!(work, news(10..=20));
-        assert_eq!(owner.exchange(&[], 1024).work(), news(21..=29));
+        assert_eq!(work, node_work(10..=20));
+        assert_eq!(owner.exchange(&[], 1024).work(), node_work(21..=29));
         owner.is_idle();
     }
 

@@ -30,7 +30,7 @@ fn edited(
     (result, memory.fetch_value(argument), memory.fetch_value(read_buffer))
 }
 
-/// Asks for a death notice while the `nth` allocation or copy fails. Returns the first work and
+/// Asks for a death notification while the `nth` allocation or copy fails. Returns the first work and
 /// the word after it.
 fn request_death_failing(device: Device, nth: u32) -> [u32; 2] {
     let mut commands = Commands::default();
@@ -226,7 +226,7 @@ tests!(
         configure_injection();
         let mut answers = (1..32).map(|nth| {
             let (holder, owner) = holder_and_owner();
-            // A process has room for one notice without allocating.
+            // A process has room for one notification without allocating.
             holder.write(&[RequestDeath(publish(&owner, node(2), 0, &holder), COOKIE)]);
             holder.run(move |device| request_death_failing(device, nth))
         });
@@ -243,10 +243,10 @@ tests!(
     fn a_kill_ends_a_write_that_would_take_many_minutes() {
         differs_from_c("runs it to its end");
         let (_server, client) = pair();
-        let witness = client.thread();
+        let observer = client.thread();
         let endless = client.start(acquire_for_ever);
         let with_handle = Message::oneway().object(Object::Handle(0));
-        wait_until(|| witness.transact(&[Call(0, &with_handle)]) == [Complete]);
+        wait_until(|| observer.transact(&[Call(0, &with_handle)]) == [Complete]);
         assert!(!endless.is_finished());
         drop(endless);
         client.kill();

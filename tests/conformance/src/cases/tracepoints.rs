@@ -142,7 +142,7 @@ tests!(
         );
     }
 
-    fn a_lent_priority_and_its_return_are_traced() {
+    fn an_inherited_priority_and_its_restoring_are_traced() {
         differs_from_c("has no binder_set_priority");
         let (server, client) = pair();
         let recording = Recording::of(&["set_priority"]);

@@ -94,7 +94,7 @@ tests!(
     fn a_chain_is_followed_across_contexts() {
         let (middle, first) = pair();
         let hardware = Context::at("/dev/hwbinder");
-        let last = crown(process_in(&hardware, Options::default()), 0);
+        let last = make_manager(process_in(&hardware, Options::default()), 0);
         occupy(&first, 0, &middle);
         occupy(&middle.using(middle.open(hardware.path(), 0).unwrap()), 0, &last);
         wait_of(&first).has(&chain(&[&first, &middle, &last]));

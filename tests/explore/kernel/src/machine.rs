@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! One CPU, whose threads are coroutines. A [`Chooser`] decides all that a real machine leaves to
-//! chance. The caller of [`run`] is the director: it is a task too, but is never preempted.
+//! chance. The caller of [`run`] is the controller: it is a task too, but is never preempted.
 
 mod report;
 mod task;
@@ -15,7 +15,7 @@ use std::{
 use generator::{Generator, Gn};
 
 pub(crate) use report::whereabouts;
-pub use report::{is_tracing, isolate, quietly, stop, take_story, write_note, Failure};
+pub use report::{is_tracing, isolate, quietly, stop, take_trace, write_note, Failure};
 pub use task::{Sched, Task, Tid, WaitQueue, Woken};
 pub use trail::{mix, Trail};
 
@@ -26,6 +26,9 @@ const STACK_WORDS: usize = 1 << 17;
 
 /// No [`run`] comes near this, unless its threads go round in circles.
 const MOST_STEPS: u32 = 20_000_000;
+
+/// How many nanoseconds [`expire_timers`] adds to the clock. No test has a time-out so long.
+pub const CLOCK_JUMP: u64 = 60_000_000_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Question {
@@ -53,7 +56,7 @@ type Worker = Generator<'static, (), ()>;
 
 #[derive(Default)]
 struct Machine {
-    /// By tid. The first is the director.
+    /// By tid. The first is the controller.
     tasks: RefCell<Vec<Rc<Task>>>,
     current: Cell<Tid>,
     /// The running thread comes first.
@@ -67,6 +70,8 @@ struct Machine {
     /// The classes of those that the running thread holds.
     spinlocks: RefCell<Vec<&'static str>>,
     clock: Cell<u64>,
+    /// Only a jump of the clock writes this, since only a jump can change what the driver decides.
+    clock_trail: Trail,
     steps: Cell<u32>,
     preemptions: Cell<u64>,
     allocations: Cell<u64>,
@@ -83,9 +88,10 @@ fn machine() -> &'static Machine {
 /// Starts afresh. All threads have ended.
 pub fn boot() {
     let machine = machine();
-    machine.tasks.replace(vec![Task::new(0, "director".into(), None, None)]);
+    machine.tasks.replace(vec![Task::new(0, "controller".into(), None, None)]);
     machine.other_pasts.set(0);
     machine.clock.set(0);
+    machine.clock_trail.reset();
     trail::swap_past(0);
 }
 
@@ -128,7 +134,7 @@ pub fn current() -> Rc<Task> {
 /// Runs threads until each sleeps or has ended.
 pub fn run() {
     let machine = machine();
-    let (director, mut was_preempted) = (current(), false);
+    let (controller, mut was_preempted) = (current(), false);
     machine.steps.set(0);
     while !machine.runnable.borrow().is_empty() {
         if !was_preempted {
@@ -138,9 +144,9 @@ pub fn run() {
         let task = machine.tasks.borrow()[machine.runnable.borrow()[0] as usize].clone();
         let worker = task.worker.take().or_else(|| machine.spare_workers.borrow_mut().pop());
         let mut worker = worker.unwrap_or_else(|| Gn::new_opt(STACK_WORDS, work));
-        machine.switch(&director, &task);
+        machine.switch(&controller, &task);
         worker.resume();
-        machine.switch(&task, &director);
+        machine.switch(&task, &controller);
         was_preempted = task.state.get() == State::Runnable;
         match task.state.get() {
             State::Ended => machine.spare_workers.borrow_mut().push(worker),
@@ -161,7 +167,7 @@ fn work() {
     }
 }
 
-fn yield_to_director() {
+fn yield_to_controller() {
     // Its successor needs a scope to be passed down, which the driver's functions cannot do.
     #[allow(deprecated)]
     generator::yield_with(());
@@ -170,11 +176,11 @@ fn yield_to_director() {
 fn leave_cpu(state: State) {
     let machine = machine();
     if machine.current.get() == 0 {
-        fail!("the director would wait for ever");
+        fail!("the controller would wait for ever");
     }
     current().state.set(state);
     machine.runnable.borrow_mut().remove(0);
-    yield_to_director();
+    yield_to_controller();
     machine.is_fresh.set(true);
 }
 
@@ -212,7 +218,7 @@ pub fn preemption_point() {
         machine.preemptions.set(machine.preemptions.get() + 1);
         note!("IS PREEMPTED at {}", whereabouts());
         machine.runnable.borrow_mut()[..=next].rotate_right(1);
-        yield_to_director();
+        yield_to_controller();
         machine.is_fresh.set(false);
     }
 }
@@ -220,13 +226,14 @@ pub fn preemption_point() {
 /// Goes up each time that it is read, so it orders events. The driver takes it for nanoseconds.
 #[inline]
 pub fn now() -> u64 {
+    machine().clock_trail.read();
     let clock = &machine().clock;
     clock.set(clock.get() + 1);
     clock.get()
 }
 
 /// Wakes each thread that sleeps in the driver, though nothing has happened.
-pub fn wake_for_nothing(even_with_timer: bool) {
+pub fn wake_spuriously(even_with_timer: bool) {
     for task in machine().tasks.borrow().iter() {
         if matches!(task.state.get(), State::Asleep { has_timer } if even_with_timer || !has_timer)
         {
@@ -235,8 +242,11 @@ pub fn wake_for_nothing(even_with_timer: bool) {
     }
 }
 
-/// Ends each sleep that has a time-out. Returns whether there was one.
+/// Moves the clock past every deadline, and ends each sleep that has one. Returns whether there was
+/// such a sleep.
 pub fn expire_timers() -> bool {
+    machine().clock_trail.write();
+    machine().clock.set(machine().clock.get() + CLOCK_JUMP);
     let tasks = machine().tasks.borrow();
     tasks.iter().filter(|task| task.expire_timer()).count() != 0
 }
@@ -267,10 +277,10 @@ pub(crate) fn leave_spinlock(class: &'static str) {
 }
 
 #[inline]
-pub(crate) fn might_sleep(deed: &str) {
+pub(crate) fn might_sleep(action: &str) {
     let held = machine().spinlocks.borrow().last().copied();
     if let Some(class) = held {
-        fail!("{deed} under the spinlock {class}, at {}", whereabouts());
+        fail!("{action} under the spinlock {class}, at {}", whereabouts());
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! A process, and the start and end of its threads.
 
-use super::{ledger::Spell, Flow, Handle, Thread, World};
+use super::{model::Interval, Flow, Handle, Thread, World};
 use binder_kernel::{
     machine::{self, Sched, Task, Trail},
     Open,
@@ -20,11 +20,11 @@ pub struct Process {
     /// Each thread has the file too, and the last to let go releases it.
     pub(super) file: RefCell<Option<Rc<Open>>>,
     pub(super) leader: RefCell<Option<Rc<Task>>>,
-    pub members: RefCell<Vec<Rc<Member>>>,
+    pub threads: RefCell<Vec<Rc<ThreadInfo>>>,
     /// The ids of the objects that it may send.
     pub objects: RefCell<Vec<usize>>,
     pub handles: RefCell<Vec<Rc<Handle>>>,
-    /// Objects whose handles may still have a death notice that nobody cleared.
+    /// Objects whose handles may still have a death notification that nobody cleared.
     pub(super) unwatchable: RefCell<Vec<usize>>,
     /// Oneway calls that are on their way to it.
     pub backlog: Cell<i32>,
@@ -33,7 +33,7 @@ pub struct Process {
     /// When `munmap` returned.
     pub(super) unmapped_at: Cell<Option<u64>>,
     /// From the start of a freeze to the end of a thaw that nothing overlapped.
-    pub(super) maybe_frozen: Spell,
+    pub(super) maybe_frozen: Interval,
     pub(super) is_surely_frozen: Cell<bool>,
     /// `BINDER_FREEZE` ioctls on it: how many have begun, and how many have ended.
     pub(super) freezes: [Cell<i32>; 2],
@@ -50,7 +50,7 @@ pub enum Role {
 }
 
 /// What others know of a thread.
-pub struct Member {
+pub struct ThreadInfo {
     pub task: Rc<Task>,
     pub role: Role,
     /// What it has when it handles nothing.
@@ -95,25 +95,25 @@ impl Process {
         let task = machine::spawn(name, self.leader.borrow().clone(), move || {
             let file = file.unwrap_or_else(|| process.open(&world));
             let tid = machine::current().tid;
-            let me = process.members.borrow().iter().find(|member| member.task.tid == tid).cloned();
+            let me = process.threads.borrow().iter().find(|info| info.task.tid == tid).cloned();
             let mut thread =
-                Thread::new(world.clone(), process.clone(), me.expect("a member"), file);
+                Thread::new(world.clone(), process.clone(), me.expect("its own entry"), file);
             let _gone = job(&mut thread).and_then(|()| thread.exit::<()>());
             process.trail.write();
-            process.members.borrow_mut().retain(|member| member.task.tid != tid);
-            let is_last = process.is_dying.get() && process.members.borrow().is_empty();
+            process.threads.borrow_mut().retain(|info| info.task.tid != tid);
+            let is_last = process.is_dying.get() && process.threads.borrow().is_empty();
             if is_last {
                 binder_kernel::note!("unmaps, closes and releases the device");
             }
             drop(thread);
             if is_last {
-                world.departures.end();
+                world.exits.end();
             }
         });
         task.set_sched(sched);
         self.leader.borrow_mut().get_or_insert(task.clone());
         let (is_idle, is_dismissed, reading_since, calls) = Default::default();
-        self.members.borrow_mut().push(Rc::new(Member {
+        self.threads.borrow_mut().push(Rc::new(ThreadInfo {
             task,
             role,
             sched,
@@ -128,7 +128,7 @@ impl Process {
         let file = loop {
             match world.module.open() {
                 Ok(file) => break Rc::new(file),
-                Err(errno) => assert_eq!(errno, super::talk::ENOMEM, "open"),
+                Err(errno) => assert_eq!(errno, super::write_read::ENOMEM, "open"),
             }
         };
         file.map(world.mapping_bytes);
@@ -142,15 +142,15 @@ impl Process {
     }
 
     pub fn idle_loopers(&self) -> usize {
-        self.members.borrow().iter().filter(|member| member.is_idle.get()).count()
+        self.threads.borrow().iter().filter(|info| info.is_idle.get()).count()
     }
 
     /// No thread has a return on its way to userspace that is older than this, or than `time`.
     pub(super) fn reading_since(&self, time: u64) -> u64 {
-        let members = self.members.borrow();
-        let awake = members.iter().filter(|member| member.task.is_runnable());
-        let starts = awake
-            .filter_map(|member| Some(member.reading_since.get()?.max(member.task.awake_since())));
+        let threads = self.threads.borrow();
+        let awake = threads.iter().filter(|info| info.task.is_runnable());
+        let starts =
+            awake.filter_map(|info| Some(info.reading_since.get()?.max(info.task.awake_since())));
         starts.fold(time, u64::min)
     }
 
@@ -161,13 +161,13 @@ impl Process {
             return;
         }
         binder_kernel::note!("kills {}", self.name);
-        world.departures.begin();
+        world.exits.begin();
         self.file.take();
         for handle in self.handles.take() {
             handle.set_held(false);
             handle.watches.iter().for_each(|watch| drop(watch.take()));
         }
-        self.members.borrow().iter().for_each(|member| member.task.kill());
+        self.threads.borrow().iter().for_each(|info| info.task.kill());
     }
 
     /// Its count on a handle to this object, whether or not that is [`Handle::is_held`].

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The director's part: all processes, and what must hold once they have come to rest.
+//! The controller's part: all processes, and what must hold once they have come to rest.
 
 use super::{
-    ledger::{add, Kind, Message, Spell},
-    Flow, Handle, Object, Process, Role, Subject, Thread, Watch,
+    model::{add, Interval, Kind, Message},
+    Flow, Handle, Object, Process, Role, Thread, Watch, Watched,
 };
 use binder_client::abi::NODE_ACCEPTS_FDS;
 use binder_kernel::{
@@ -17,8 +17,8 @@ use std::{
     rc::Rc,
 };
 
-/// A node's flags for a floor of nice 19, which is none.
-const NO_FLOOR: u32 = 19;
+/// A node's flags for a minimum priority of nice 19, which is none.
+const NO_MINIMUM: u32 = 19;
 
 pub struct World {
     pub module: Module,
@@ -30,15 +30,15 @@ pub struct World {
     /// Handle 0, which needs no count.
     pub manager: RefCell<Option<Rc<Handle>>>,
     /// A process dies, or a thread leaves in the middle of a call.
-    pub(super) departures: Spell,
-    /// Sleepers have been woken for nothing, so none may return.
+    pub(super) exits: Interval,
+    /// Sleepers have been woken spuriously, so none may return.
     pub(super) is_probing: Cell<bool>,
     /// A freeze that another has undone waits out its time, as it does in the C driver.
     pub(super) have_freezes_overlapped: Cell<bool>,
     pub(super) has_started: Cell<bool>,
-    pub(super) start_line: WaitQueue,
+    pub(super) start_barrier: WaitQueue,
     /// Where threads that have done their part wait, so that their priority can be checked.
-    pub(super) wings: WaitQueue,
+    pub(super) finished: WaitQueue,
     commands: Cell<u64>,
 }
 
@@ -46,7 +46,8 @@ impl World {
     pub fn new(mapping_bytes: usize) -> Rc<Self> {
         machine::boot();
         let (processes, objects, messages, watches, manager) = Default::default();
-        let (departures, is_probing, has_started, start_line, wings, commands) = Default::default();
+        let (exits, is_probing, has_started, start_barrier, finished, commands) =
+            Default::default();
         let module = Module::load();
         Rc::new(Self {
             module,
@@ -56,12 +57,12 @@ impl World {
             messages,
             watches,
             manager,
-            departures,
+            exits,
             is_probing,
             have_freezes_overlapped: Cell::new(false),
             has_started,
-            start_line,
-            wings,
+            start_barrier,
+            finished,
             commands,
         })
     }
@@ -76,10 +77,11 @@ impl World {
     }
 
     pub fn add_object(&self, owner: &Rc<Process>, flags: u32) -> Rc<Object> {
-        let (told, held, sending, line, is_in_oneway) = Default::default();
+        let (told, held, sending, async_todo, is_in_oneway) = Default::default();
         let (id, owner) = (self.objects.borrow().len(), owner.clone());
-        let flags = flags | NODE_ACCEPTS_FDS | if flags as u8 == 0 { NO_FLOOR } else { 0 };
-        let object = Rc::new(Object { id, owner, flags, told, held, sending, line, is_in_oneway });
+        let flags = flags | NODE_ACCEPTS_FDS | if flags as u8 == 0 { NO_MINIMUM } else { 0 };
+        let object =
+            Rc::new(Object { id, owner, flags, told, held, sending, async_todo, is_in_oneway });
         self.objects.borrow_mut().push(object.clone());
         object
     }
@@ -89,9 +91,9 @@ impl World {
         message.unwrap_or_else(|| fail!("reads the message #{number}, which nobody has sent"))
     }
 
-    pub(super) fn leave_line(&self, message: &Message) {
+    pub(super) fn remove_from_async_todo(&self, message: &Message) {
         if let (Kind::Oneway, Some(target)) = (message.kind, &message.target) {
-            target.object.line.borrow_mut().retain(|&number| number != message.number);
+            target.object.async_todo.borrow_mut().retain(|&number| number != message.number);
             add(&target.object.owner.backlog, -1);
         }
     }
@@ -99,7 +101,7 @@ impl World {
     /// A looper that leaves takes with it the confirmations that were meant for it.
     pub(super) fn void_clearings(&self, process: &Rc<Process>) {
         for watch in self.watches.borrow().iter() {
-            if watch.subject == Subject::Death
+            if watch.watched == Watched::Death
                 && watch.is_cleared.get()
                 && Rc::ptr_eq(&watch.watcher, process)
             {
@@ -133,7 +135,7 @@ impl World {
     /// Lets go of the threads that wait for the race.
     pub fn start(&self) {
         self.has_started.set(true);
-        self.start_line.wake_all();
+        self.start_barrier.wake_all();
     }
 
     /// Runs until only something from outside could make a thread go on.
@@ -143,7 +145,7 @@ impl World {
             let chooser = machine::set_chooser(None);
             self.is_probing.set(true);
             machine::quietly(|| {
-                machine::wake_for_nothing(!self.have_freezes_overlapped.get());
+                machine::wake_spuriously(!self.have_freezes_overlapped.get());
                 machine::run();
             });
             self.is_probing.set(false);
@@ -161,17 +163,17 @@ impl World {
 
     /// All has settled, so the driver may owe nobody anything.
     pub fn check(&self) {
-        for member in self.living().iter().flat_map(|process| process.members.borrow().clone()) {
-            let (name, sched) = (&member.task.name, member.task.sched());
-            if let Some(&call) = member.calls.borrow().last() {
+        for info in self.living().iter().flat_map(|process| process.threads.borrow().clone()) {
+            let (name, sched) = (&info.task.name, info.task.sched());
+            if let Some(&call) = info.calls.borrow().last() {
                 fail!("{name} waits for ever for {}", self.message(call));
-            } else if sched != member.sched {
-                fail!("{name} is left with {sched:?}, and had {:?}", member.sched);
+            } else if sched != info.sched {
+                fail!("{name} is left with {sched:?}, and had {:?}", info.sched);
             }
         }
         let manager = self.manager.borrow().as_ref().map(|handle| handle.object.id);
         for object in self.objects.borrow().iter().filter(|object| !object.owner.is_dying.get()) {
-            for message in object.line.borrow().iter().map(|&number| self.message(number)) {
+            for message in object.async_todo.borrow().iter().map(|&number| self.message(number)) {
                 if message.completed_at.get().is_some() && !message.may_be_lost(&object.owner) {
                     fail!("{message} is never delivered");
                 }
@@ -188,7 +190,7 @@ impl World {
     /// Lets go of all handles, after which the driver may hold only the manager's node.
     pub fn check_that_nothing_is_left(self: &Rc<Self>) {
         note!("has each process thaw, and release its handles");
-        self.wings.wake_all();
+        self.finished.wake_all();
         machine::run();
         for process in self.living() {
             if process.maybe_frozen.is_on() || !process.handles.borrow().is_empty() {
@@ -210,12 +212,12 @@ impl World {
         self.check();
 
         self.module.reclaim();
-        self.check_stats(&self.module.log("stats").expect("the director has memory"));
+        self.check_stats(&self.module.log("stats").expect("the controller has memory"));
     }
 
     fn check_stats(&self, stats: &str) {
         let living = self.living();
-        let threads: usize = living.iter().map(|process| process.members.borrow().len()).sum();
+        let threads: usize = living.iter().map(|process| process.threads.borrow().len()).sum();
         let manager =
             self.manager.borrow().clone().filter(|manager| !manager.object.owner.is_dying.get());
         for (kind, figures) in stats.lines().filter_map(|line| line.split_once(": ")) {
@@ -237,7 +239,7 @@ impl World {
     /// Kills every process, and unloads the driver. Returns how many commands it has run.
     pub fn end(self: Rc<Self>) -> u64 {
         for process in self.living() {
-            if process.members.borrow().is_empty() {
+            if process.threads.borrow().is_empty() {
                 process.add_looper(&self, Role::Looper);
             }
             process.kill(&self);
@@ -251,24 +253,26 @@ impl World {
 }
 
 fn check_watch(watch: &Watch) {
-    let Watch { watcher, object, subject, .. } = watch;
-    let (name, owner, heard) = (&watcher.name, &object.owner, watch.heard.get());
+    let Watch { watcher, object, watched, .. } = watch;
+    let (name, owner, last_read) = (&watcher.name, &object.owner, watch.last_read.get());
     if watcher.is_dying.get() || watch.is_void.get() {
         return;
     }
     if watch.is_cleared.get() && !watch.is_confirmed.get() {
-        fail!("{name} never reads that its {subject:?} notice on {object} is cleared");
+        fail!("{name} never reads that its {watched:?} notification on {object} is cleared");
     } else if watch.is_cleared.get() {
         return;
     }
-    let due = match subject {
-        Subject::Death => owner.is_dying.get().then_some(true),
-        Subject::Freeze if owner.is_dying.get() => heard,
-        Subject::Freeze if owner.is_surely_frozen.get() => Some(true),
-        Subject::Freeze if owner.maybe_frozen.is_on() => heard,
-        Subject::Freeze => Some(false),
+    let due = match watched {
+        Watched::Death => owner.is_dying.get().then_some(true),
+        Watched::Freeze if owner.is_dying.get() => last_read,
+        Watched::Freeze if owner.is_surely_frozen.get() => Some(true),
+        Watched::Freeze if owner.maybe_frozen.is_on() => last_read,
+        Watched::Freeze => Some(false),
     };
-    if heard != due {
-        fail!("of the {subject:?} of {object}, {name} has last heard {heard:?}, and not {due:?}");
+    if last_read != due {
+        fail!(
+            "of the {watched:?} of {object}, {name} has last read {last_read:?}, and not {due:?}"
+        );
     }
 }

@@ -5,15 +5,15 @@
 use super::*;
 use libc::ENOMEM;
 
-type Notice = fn(u32, u64) -> Command<'static>;
+type Notification = fn(u32, u64) -> Command<'static>;
 
-/// A request that fails must leave no notice, and one that succeeds must leave one.
-fn requests_fail_cleanly(request: Notice, clear: Notice, cleared: Return) {
+/// A request that fails must leave no notification, and one that succeeds must leave one.
+fn requests_fail_cleanly(request: Notification, clear: Notification, cleared: Return) {
     sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { client, .. }| {
-        // A process has room for one notice without allocating.
+        // A process has room for one notification without allocating.
         client.write(&[RequestDeath(0, 0)]);
         let mut result = fault.on(client).exchange(&[request(1, COOKIE)], 0).result;
-        for work in news(client) {
+        for work in unread_work(client) {
             match work {
                 Error(errno) => result = result.and(Err(Errno(-errno))),
                 FrozenBinder(COOKIE, false) => client.write(&[FreezeDone(COOKIE)]),
@@ -21,7 +21,7 @@ fn requests_fail_cleanly(request: Notice, clear: Notice, cleared: Return) {
             }
         }
         client.exchange(&[clear(1, COOKIE)], 0);
-        match (result, &news(client)[..]) {
+        match (result, &unread_work(client)[..]) {
             // `EFAULT` can come before the command, or after it.
             (Ok(()) | Err(Errno(EFAULT)), [work]) if *work == cleared => {}
             (Err(_), []) => {}
@@ -75,7 +75,7 @@ tests!(
             drop(earlier);
             let result = fault.on(&server).set_context_manager_ext(MANAGER, 0);
             assert_eq!(server.set_context_manager_ext(MANAGER, 0).is_ok(), result.is_err());
-            assert_eq!(news(&server), []);
+            assert_eq!(unread_work(&server), []);
             round_trip(&client, 0, &*server);
             result
         });
@@ -93,18 +93,18 @@ tests!(
         });
     }
 
-    fn requesting_a_death_notice() {
+    fn requesting_a_death_notification() {
         requests_fail_cleanly(RequestDeath, ClearDeath, DeathCleared(COOKIE));
     }
 
-    fn requesting_a_freeze_notice() {
+    fn requesting_a_freeze_notification() {
         requests_fail_cleanly(RequestFreeze, ClearFreeze, FreezeCleared(COOKIE));
     }
 
     fn freezing_tells_watchers_without_allocating() {
         sweep_with_cast(&[EFAULT], |fault, Cast { server, client, owner }| {
             let hears = |is_frozen| {
-                assert_eq!(news(client), [FrozenBinder(COOKIE, is_frozen)]);
+                assert_eq!(unread_work(client), [FrozenBinder(COOKIE, is_frozen)]);
                 client.write(&[FreezeDone(COOKIE)]);
             };
             client.write(&[RequestFreeze(1, COOKIE)]);
@@ -126,7 +126,7 @@ tests!(
             let call = server.receive();
             let result = fault.on(server).thread_exit();
             assert!(!fault.has_struck.get());
-            assert_eq!(news(client), [DeadReply]);
+            assert_eq!(unread_work(client), [DeadReply]);
             server.write(&[EnterLooper, FreeBuffer(call.buffer)]);
             result
         });

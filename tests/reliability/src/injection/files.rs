@@ -20,7 +20,7 @@ fn next_minor(mount: &Binderfs) -> u32 {
 fn opens_fail_cleanly(context: &Context) {
     // The processes are forked after this, and so have the path too.
     let path: &CStr = Box::leak(c_path(context.path()).into());
-    let server = crown(process_in(context, Options::default()), 0);
+    let server = make_manager(process_in(context, Options::default()), 0);
     let client = context.process();
     unmap(&client, client.mapping).unwrap();
     close(&client, client.device.0);
@@ -84,15 +84,15 @@ tests!(
             server.write(&[RequestDeath(handle, COOKIE), Call(handle, &Message::new())]);
             unmap(&victim, victim.mapping).unwrap();
             let result = fault.run(&victim, Device::close);
-            assert_eq!(news(server), [DeadReply, DeadBinder(COOKIE)]);
+            assert_eq!(unread_work(server), [DeadReply, DeadBinder(COOKIE)]);
             server.write(&[DeadBinderDone(COOKIE), Release(handle)]);
             result
         });
     }
 
     fn mounting() {
-        let witness = Binderfs::mount("").unwrap();
-        let (first_minor, folder) = (next_minor(&witness), c"/tmp/injected-mount");
+        let observer = Binderfs::mount("").unwrap();
+        let (first_minor, folder) = (next_minor(&observer), c"/tmp/injected-mount");
         fs::create_dir(folder.to_str().unwrap()).unwrap();
         sweep(&[ENOMEM, EFAULT], |fault| {
             let (kind, options) = (c"binder".as_ptr(), c"stats=global,max=9".as_ptr().cast());
@@ -105,7 +105,7 @@ tests!(
                 // SAFETY: The path is a C string.
                 check(unsafe { libc::umount(folder.as_ptr()) }).unwrap();
             }
-            assert_eq!(next_minor(&witness), first_minor, "after fault {}", fault.nth);
+            assert_eq!(next_minor(&observer), first_minor, "after fault {}", fault.nth);
             result
         });
     }

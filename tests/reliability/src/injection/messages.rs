@@ -124,14 +124,14 @@ impl Transfer {
 
     fn receive(self, fault: &Fault, sender: &Thread, receiver: &Thread, fd: i32) -> Result {
         // The sender's nodes live only until it has read this.
-        let mut sender_heard = news(sender);
+        let mut sender_heard = unread_work(sender);
         let (mut heard, mut read) = (Vec::new(), Ok(()));
         if self.failing == Side::Receiver {
             let exchange = fault.on(receiver).exchange(&[], 1024);
             (heard, read) = (sift(receiver, exchange.returns), exchange.result);
         }
-        heard.extend(news(receiver));
-        sender_heard.extend(news(sender));
+        heard.extend(unread_work(receiver));
+        sender_heard.extend(unread_work(sender));
 
         if let [Transaction(message) | Reply(message)] = heard[..] {
             assert_eq!(sender_heard, []);
@@ -159,7 +159,7 @@ impl Transfer {
         receiver.free(message);
         if self.kind == Kind::Call {
             receiver.write(&[Answer(&Message::new())]);
-            let [Reply(reply)] = news(sender)[..] else { panic!("the call got no reply") };
+            let [Reply(reply)] = unread_work(sender)[..] else { panic!("the call got no reply") };
             sender.free(&reply);
         }
     }
@@ -205,7 +205,7 @@ tests!(
         requires("/sys/fs/selinux", "SELinux");
         sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { server, client, .. }| {
             let result = fault.on(server).exchange(&[Call(2, &Message::oneway())], 0).result;
-            match (&news(server)[..], &news(client)[..]) {
+            match (&unread_work(server)[..], &unread_work(client)[..]) {
                 ([], [TransactionSecCtx(call, _)]) => client.free(call),
                 ([], []) => assert!(result.is_err()),
                 ([FailedReply], []) => return Err(Errno(-server.extended_error()?.param)),
@@ -219,7 +219,7 @@ tests!(
         let _listener = Listener::join();
         sweep_with_cast(&[EFAULT], |fault, Cast { client, .. }| {
             let result = fault.on(client).exchange(&[Call(7, &Message::new())], 0).result;
-            let heard = news(client);
+            let heard = unread_work(client);
             assert!(heard == [FailedReply] || heard.is_empty() && result.is_err(), "{heard:?}");
             result
         });

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Failures, and the story that leads to one.
+//! Failures, and the trace that leads to one.
 
 use std::{
     backtrace::Backtrace,
@@ -13,18 +13,18 @@ use std::{
 pub struct Failure {
     pub what: String,
     /// Empty unless the run was traced.
-    pub story: Vec<String>,
+    pub trace: Vec<String>,
 }
 
 type Listener = Box<dyn FnOnce(Failure)>;
 
 thread_local! {
     static IS_TRACING: Cell<bool> = const { Cell::new(false) };
-    static STORY: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+    static TRACE: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
     static LISTENER: Cell<Option<Listener>> = const { Cell::new(None) };
 }
 
-/// Adds what the current thread does to the story.
+/// Adds what the current thread does to the trace.
 #[macro_export]
 macro_rules! note {
     ($($text:tt)*) => {
@@ -48,18 +48,18 @@ pub fn is_tracing() -> bool {
 }
 
 pub fn write_note(text: fmt::Arguments<'_>) {
-    STORY.with_borrow_mut(|story| story.push(format!("{:>8}  {text}", super::current().name)));
+    TRACE.with_borrow_mut(|trace| trace.push(format!("{:>10}  {text}", super::current().name)));
 }
 
-pub fn take_story() -> Vec<String> {
-    STORY.take()
+pub fn take_trace() -> Vec<String> {
+    TRACE.take()
 }
 
-/// Leaves what happens in `action` out of the story, unless it fails.
+/// Leaves what happens in `action` out of the trace, unless it fails.
 pub fn quietly<R>(action: impl FnOnce() -> R) -> R {
-    let length = STORY.with_borrow(Vec::len);
+    let length = TRACE.with_borrow(Vec::len);
     let result = action();
-    STORY.with_borrow_mut(|story| story.truncate(length));
+    TRACE.with_borrow_mut(|trace| trace.truncate(length));
     result
 }
 
@@ -67,7 +67,7 @@ pub fn quietly<R>(action: impl FnOnce() -> R) -> R {
 #[cold]
 pub fn stop(what: String) -> ! {
     let what = format!("{}: {what}", super::current().name);
-    LISTENER.take().expect("a run inside `isolate`")(Failure { what, story: take_story() });
+    LISTENER.take().expect("a run inside `isolate`")(Failure { what, trace: take_trace() });
     loop {
         thread::park();
     }

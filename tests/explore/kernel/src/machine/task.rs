@@ -165,7 +165,16 @@ impl Task {
         machine().runnable.borrow_mut().push(self.tid);
     }
 
-    /// Of the current task.
+    /// Puts the current task to sleep, unless `deadline` has passed on the clock of [`now`].
+    #[allow(dead_code, reason = "it is for the stand-in of `sys::wait`")]
+    pub(crate) fn sleep_until(&self, deadline: Option<u64>) -> Woken {
+        match deadline {
+            Some(deadline) if deadline <= now() => Woken::Timer,
+            _ => self.sleep(deadline.is_some()),
+        }
+    }
+
+    /// Puts the current task to sleep. Only [`super::expire_timers`] ends the timer.
     pub(crate) fn sleep(&self, has_timer: bool) -> Woken {
         might_sleep("sleeps");
         self.trail.write();
@@ -205,7 +214,7 @@ impl WaitQueue {
         task.trail.read();
     }
 
-    /// Waits in userspace, which a kill ends too. Nothing but the director may wake the queue.
+    /// Waits in userspace, which a kill ends too. Nothing but the controller may wake the queue.
     pub fn park(&self) {
         let task = current();
         if !task.is_killed() {

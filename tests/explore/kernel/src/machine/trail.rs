@@ -2,16 +2,17 @@
 
 //! A fingerprint of what happened before what, by which the search knows a state again.
 //!
-//! Each thread has a past: a hash of all that it has seen. Each shared thing has a trail: the past
-//! of its last writer. Steps that share nothing leave the same pasts in either order.
+//! It works as a vector clock does, with a hash in place of the vector. A thread's `past` is a hash
+//! of all that it has read. A shared object's [`Trail`] is the `past` of its last writer. Steps that
+//! share no object leave the same hashes in either order.
 
 use std::cell::Cell;
 
 thread_local!(static PAST: Cell<u64> = const { Cell::new(0) });
 
 #[inline]
-pub fn mix(past: u64, news: u64) -> u64 {
-    let hash = (past.rotate_left(23) ^ news).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+pub fn mix(past: u64, event: u64) -> u64 {
+    let hash = (past.rotate_left(23) ^ event).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (hash ^ (hash >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
 }
 
@@ -25,8 +26,8 @@ pub(super) fn swap_past(past: u64) -> u64 {
 }
 
 #[inline]
-pub(super) fn remember(news: u64) {
-    PAST.set(mix(PAST.get(), news));
+pub(super) fn remember(event: u64) {
+    PAST.set(mix(PAST.get(), event));
 }
 
 /// Whatever threads share must have one, or the search skips schedules that matter.
@@ -36,6 +37,10 @@ pub struct Trail(Cell<u64>);
 impl Trail {
     pub const fn new() -> Self {
         Self(Cell::new(0))
+    }
+
+    pub(super) fn reset(&self) {
+        self.0.set(0);
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 //! What userspace knows. Times are those of [`machine::now`].
 
-use super::{Letter, Process};
+use super::{Parcel, Process};
 use binder_client::abi::Node;
 use binder_kernel::machine;
 use std::{
@@ -18,12 +18,12 @@ pub fn add(count: &Cell<i32>, more: i32) -> i32 {
 
 /// Something that begins and ends, perhaps several times at once.
 #[derive(Default)]
-pub struct Spell {
+pub struct Interval {
     under_way: Cell<i32>,
     ended_at: Cell<u64>,
 }
 
-impl Spell {
+impl Interval {
     pub fn begin(&self) {
         add(&self.under_way, 1);
     }
@@ -47,14 +47,14 @@ pub struct Object {
     pub owner: Rc<Process>,
     /// The flags of its node.
     pub flags: u32,
-    /// Orders to take a reference, less those to drop one: weak, then strong.
+    /// Commands to take a reference, less those to drop one: weak, then strong.
     pub told: [Cell<i32>; 2],
     /// Handles that live processes have counted: of any strength, then strong.
     pub held: [Cell<i32>; 2],
-    /// While its owner sends it, it lives without any order from the driver.
-    pub sending: Spell,
+    /// While its owner sends it, it lives without any command from the driver.
+    pub sending: Interval,
     /// Oneway calls that may yet be delivered, in the order in which their sends began.
-    pub line: RefCell<Vec<u32>>,
+    pub async_todo: RefCell<Vec<u32>>,
     /// The buffer of a oneway call to it is not freed yet.
     pub is_in_oneway: Cell<bool>,
 }
@@ -80,7 +80,7 @@ pub struct Handle {
     pub is_held: Cell<bool>,
     /// Threads that rely on its staying.
     pub users: Cell<i32>,
-    /// By [`Subject`].
+    /// By [`Watched`].
     pub watches: [RefCell<Option<Rc<Watch>>>; 2],
 }
 
@@ -98,33 +98,33 @@ impl Handle {
         }
     }
 
-    pub fn watch(&self, subject: Subject) -> Option<Rc<Watch>> {
-        self.watches[subject as usize].borrow().clone()
+    pub fn watch(&self, watched: Watched) -> Option<Rc<Watch>> {
+        self.watches[watched as usize].borrow().clone()
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Subject {
+pub enum Watched {
     Death,
     Freeze,
 }
 
-/// A request for a notice.
+/// A request for a notification.
 pub struct Watch {
     pub cookie: u64,
-    pub subject: Subject,
+    pub watched: Watched,
     pub watcher: Rc<Process>,
     pub object: Rc<Object>,
     /// The request has been run.
     pub is_armed: Cell<bool>,
-    /// The last news: true for a death, or whether the owner is frozen.
-    pub heard: Cell<Option<bool>>,
+    /// The last notification: true for a death, or whether the owner is frozen.
+    pub last_read: Cell<Option<bool>>,
     pub is_unacknowledged: Cell<bool>,
     pub is_cleared: Cell<bool>,
     pub is_confirmed: Cell<bool>,
     /// Its handle went, or a thread that had it to read, so the driver owes nothing more.
     pub is_void: Cell<bool>,
-    /// Its news is acknowledged only when the race starts.
+    /// It is acknowledged only when the race starts.
     pub is_slow: Cell<bool>,
 }
 
@@ -140,7 +140,7 @@ pub enum Kind {
 pub struct Message {
     pub number: u32,
     pub kind: Kind,
-    pub letter: Letter,
+    pub parcel: Parcel,
     pub sender: Rc<Process>,
     /// Of a call or a oneway call.
     pub target: Option<Rc<Handle>>,
@@ -160,7 +160,7 @@ impl Message {
 
     /// Files need memory and a mapping when they are delivered.
     pub fn may_be_lost(&self, receiver: &Process) -> bool {
-        self.letter.has_file() && (self.met_no_memory() || receiver.is_unmapped.get())
+        self.parcel.has_file() && (self.met_no_memory() || receiver.is_unmapped.get())
     }
 }
 
@@ -172,6 +172,6 @@ impl fmt::Display for Message {
             (Kind::Reply(call), _) => write!(f, "reply #{} to #{call}", self.number),
             _ => Ok(()),
         }?;
-        self.letter.cargo.iter().try_for_each(|cargo| write!(f, ", with {cargo}"))
+        self.parcel.items.iter().try_for_each(|item| write!(f, ", with {item}"))
     }
 }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The far side of a [`Thread`](super::Thread): takes steps from its mailbox and runs them.
+//! The far side of a [`Thread`](super::Thread): takes steps from its channel and runs them.
 
-use super::mailbox::{Arena, Mailbox, Step};
+use super::channel::{Channel, SharedMemory, Step};
 use crate::{os::check, Device, Port, Result};
 use std::{ffi::CStr, fs, mem, panic::catch_unwind, ptr, thread};
 
@@ -18,23 +18,23 @@ pub unsafe fn trampoline<F: FnOnce(Device) -> T, T>(place: *mut u8, device: Devi
     place.cast::<T>().write_unaligned(body(device));
 }
 
-/// All of `binder-puppet`, whose standard input is the arena.
+/// All of `binder-remote`, whose standard input is the shared memory.
 pub fn serve_standard_input() -> ! {
-    let arena = Arena::map(libc::STDIN_FILENO);
-    serve(arena.claim())
+    let shared = SharedMemory::map(libc::STDIN_FILENO);
+    serve(shared.claim())
 }
 
-pub fn serve(mailbox: Mailbox) -> ! {
+pub fn serve(channel: Channel) -> ! {
     allow_interruption();
     // Unlike getpid(), /proc numbers tasks as the test does.
     let link = fs::read_link("/proc/thread-self").expect("/proc");
     let ids = link.to_str().and_then(|link| link.split_once("/task/"));
     let (pid, tid) = ids.expect("pid/task/tid");
-    mailbox.introduce(pid.parse().expect("a pid"), tid.parse().expect("a tid"));
+    channel.report_ids(pid.parse().expect("a pid"), tid.parse().expect("a tid"));
     loop {
-        let (step, arguments) = mailbox.receive();
+        let (step, arguments) = channel.receive();
         // SAFETY: `Thread` passes each step the arguments that it needs.
-        mailbox.report(catch_unwind(|| unsafe { perform(mailbox, step, arguments) }).ok());
+        channel.report(catch_unwind(|| unsafe { perform(channel, step, arguments) }).ok());
     }
 }
 
@@ -50,19 +50,19 @@ fn allow_interruption() {
 
 /// # Safety
 ///
-/// The arguments are what `step` needs, and what they point to is in the mailbox.
-unsafe fn perform(mailbox: Mailbox, step: Step, [a, b, c]: [u64; 3]) -> Result<u64> {
+/// The arguments are what `step` needs, and what they point to is in the channel.
+unsafe fn perform(channel: Channel, step: Step, [a, b, c]: [u64; 3]) -> Result<u64> {
     match step {
         Step::Open => return Ok(Device::open(CStr::from_ptr(a as _), b as i32)?.0 as u64),
         Step::Map => return Ok(Device(a as i32).map(b as usize)?.address),
         Step::Ioctl => Device(a as i32).raw_ioctl(b as u32, c)?,
         Step::Copy => ptr::copy(b as *const u8, a as *mut u8, c as usize),
         Step::Thread => {
-            thread::Builder::new().spawn(move || serve(mailbox.at_distance(a as isize)))?;
+            thread::Builder::new().spawn(move || serve(channel.at_distance(a as isize)))?;
         }
         Step::Fork => {
             if check(libc::fork())? == 0 {
-                serve(mailbox.at_distance(a as isize));
+                serve(channel.at_distance(a as isize));
             }
         }
         Step::Closure => mem::transmute::<usize, Trampoline>(a as usize)(b as _, Device(c as i32)),

@@ -11,13 +11,13 @@ pub const LARGEST_MAPPING: usize = 4 << 20;
 const BATCH: usize = 16_384;
 
 /// A greedy process, the service that it calls through its handle 1, and their manager.
-pub struct Scene {
+pub struct Setup {
     pub hog: Process,
     pub service: Process,
     manager: Process,
 }
 
-impl Scene {
+impl Setup {
     pub fn new() -> Self {
         Self::with_mappings_of(LARGEST_MAPPING)
     }
@@ -27,10 +27,10 @@ impl Scene {
         let module = our_module().unwrap();
         fs::write(format!("/sys/module/{module}/parameters/debug_mask"), "1").unwrap();
         let [hog, service] = [(); 2].map(|()| process_with(mapping_of(size)));
-        let scene = Self { hog, service, manager: manager() };
-        publish(&scene.service, NODE, NODE_ACCEPTS_FDS, &scene.manager);
-        assert_eq!(look_up(&scene.hog, &scene.manager, 1), 1);
-        scene
+        let setup = Self { hog, service, manager: manager() };
+        publish(&setup.service, NODE, NODE_ACCEPTS_FDS, &setup.manager);
+        assert_eq!(look_up(&setup.hog, &setup.manager, 1), 1);
+        setup
     }
 
     /// The hog's main thread on another open, whose handle 1 is to the service too.
@@ -41,7 +41,7 @@ impl Scene {
         thread
     }
 
-    /// A new process opens the device, makes a node, gets a handle and asks for a notice.
+    /// A new process opens the device, makes a node, gets a handle and asks for a notification.
     pub fn newcomer(&self) -> Process {
         let newcomer = process();
         publish(&newcomer, NODE, 0, &self.manager);
@@ -82,7 +82,7 @@ pub fn send_nodes(owner: &Thread, service: &Thread, numbers: Range<usize>) -> Tr
 }
 
 /// Leaves the confirmations unread. They go to the process, since `thread` is not a looper.
-pub fn request_and_clear_notices(thread: &Thread, count: usize) {
+pub fn request_and_clear_notifications(thread: &Thread, count: usize) {
     for batch in batches(0..count) {
         thread.write(&[RequestDeath(1, COOKIE), ClearDeath(1, COOKIE)].repeat(batch.len()));
     }

@@ -3,9 +3,9 @@
 //! All that a thread can do besides sending messages.
 
 use super::{
-    ledger::add,
-    talk::{Read, EAGAIN, EINTR},
-    Flow, Gone, Handle, Object, Process, Role, Subject, Thread, Watch,
+    model::add,
+    write_read::{Read, EAGAIN, EINTR},
+    Flow, Gone, Handle, Object, Process, Role, Thread, Watch, Watched,
 };
 use binder_client::{abi::*, Command};
 use binder_kernel::{fail, machine, note};
@@ -15,15 +15,15 @@ impl Thread {
     /// Sleeps in userspace until the race starts.
     pub fn wait_for_start(&mut self) -> Flow {
         if !self.world.has_started.get() {
-            self.world.start_line.park();
+            self.world.start_barrier.park();
         }
         self.check_alive()
     }
 
     /// Writes what is left to write, and sleeps in userspace.
-    pub fn retire(&mut self) -> Flow {
+    pub fn finish(&mut self) -> Flow {
         self.flush()?;
-        self.world.wings.park();
+        self.world.finished.park();
         self.check_alive()
     }
 
@@ -54,14 +54,14 @@ impl Thread {
         Ok(())
     }
 
-    /// A death notice that has not been cleared goes with the handle.
+    /// A death notification that has not been cleared goes with the handle.
     pub fn release(&mut self, handle: &Rc<Handle>) -> Flow {
         if !handle.is_held.get() || handle.users.get() != 0 {
             return Ok(());
         }
-        self.push_clearing(handle, Subject::Freeze);
+        self.push_clearing(handle, Watched::Freeze);
         handle.set_held(false);
-        if let Some(watch) = handle.watches[Subject::Death as usize].take() {
+        if let Some(watch) = handle.watches[Watched::Death as usize].take() {
             watch.is_void.set(true);
             self.process.unwatchable.borrow_mut().push(handle.object.id);
         }
@@ -93,20 +93,20 @@ impl Thread {
         Ok(())
     }
 
-    pub fn watch(&mut self, handle: &Rc<Handle>, subject: Subject) -> Flow {
+    pub fn watch(&mut self, handle: &Rc<Handle>, watched: Watched) -> Flow {
         let is_unwatchable = self.process.unwatchable.borrow().contains(&handle.object.id);
-        if !handle.is_held.get() || handle.watch(subject).is_some() || is_unwatchable {
+        if !handle.is_held.get() || handle.watch(watched).is_some() || is_unwatchable {
             return Ok(());
         }
         let (number, cookie) = (handle.number, self.world.watches.borrow().len() as u64);
         let no = || Cell::new(false);
         let watch = Rc::new(Watch {
             cookie,
-            subject,
+            watched,
             watcher: self.process.clone(),
             object: handle.object.clone(),
             is_armed: no(),
-            heard: Cell::new(None),
+            last_read: Cell::new(None),
             is_unacknowledged: no(),
             is_cleared: no(),
             is_confirmed: no(),
@@ -114,8 +114,8 @@ impl Thread {
             is_slow: no(),
         });
         self.world.watches.borrow_mut().push(watch.clone());
-        handle.watches[subject as usize].replace(Some(watch.clone()));
-        if subject == Subject::Freeze {
+        handle.watches[watched as usize].replace(Some(watch.clone()));
+        if watched == Watched::Freeze {
             add(&handle.users, 1);
             self.push(Command::RequestFreeze(number, cookie));
             self.flush()?;
@@ -128,34 +128,34 @@ impl Thread {
         }
         if std::mem::take(&mut self.has_error) {
             watch.is_void.set(true);
-            handle.watches[subject as usize].take();
+            handle.watches[watched as usize].take();
         }
         watch.is_armed.set(true);
         Ok(())
     }
 
-    fn push_clearing(&mut self, handle: &Handle, subject: Subject) -> bool {
+    fn push_clearing(&mut self, handle: &Handle, watched: Watched) -> bool {
         let watch =
-            handle.watch(subject).filter(|watch| watch.is_armed.get() && !watch.is_cleared.get());
+            handle.watch(watched).filter(|watch| watch.is_armed.get() && !watch.is_cleared.get());
         let Some(watch) = watch.filter(|_| handle.is_held.get()) else {
             return false;
         };
         watch.is_cleared.set(true);
-        self.push(match subject {
-            Subject::Death => Command::ClearDeath(handle.number, watch.cookie),
-            Subject::Freeze => Command::ClearFreeze(handle.number, watch.cookie),
+        self.push(match watched {
+            Watched::Death => Command::ClearDeath(handle.number, watch.cookie),
+            Watched::Freeze => Command::ClearFreeze(handle.number, watch.cookie),
         });
         true
     }
 
-    pub fn unwatch(&mut self, handle: &Handle, subject: Subject) -> Flow {
-        if self.push_clearing(handle, subject) {
-            // Clearing a freeze notice without its handle would fail the ioctl.
-            let pin = i32::from(subject == Subject::Freeze);
+    pub fn unwatch(&mut self, handle: &Handle, watched: Watched) -> Flow {
+        if self.push_clearing(handle, watched) {
+            // Clearing a freeze notification without its handle would fail the ioctl.
+            let pin = i32::from(watched == Watched::Freeze);
             add(&handle.users, pin);
             self.flush()?;
             add(&handle.users, -pin);
-            handle.watches[subject as usize].take();
+            handle.watches[watched as usize].take();
         }
         Ok(())
     }
@@ -228,10 +228,10 @@ impl Thread {
         self.file.flush();
         // That makes the device readable but, as in the C driver, wakes no poller.
         self.process.trail.write();
-        let members = self.process.members.borrow();
-        members
+        let threads = self.process.threads.borrow();
+        threads
             .iter()
-            .filter(|member| member.role == Role::Poller)
+            .filter(|info| info.role == Role::Poller)
             .for_each(|poller| poller.task.signal());
         Ok(())
     }
@@ -258,8 +258,8 @@ impl Thread {
     /// Has the newest idle looper leave, by a signal.
     pub fn dismiss_a_looper(&mut self) -> Flow {
         self.check_alive()?;
-        let members = self.process.members.borrow();
-        if let Some(looper) = members.iter().rfind(|member| member.is_idle.get()) {
+        let threads = self.process.threads.borrow();
+        if let Some(looper) = threads.iter().rfind(|info| info.is_idle.get()) {
             note!("dismisses {}", looper.task.name);
             looper.is_dismissed.set(true);
             looper.task.signal();
@@ -270,14 +270,14 @@ impl Thread {
     /// Frees its buffer and seems about to take what that lets through, but leaves.
     pub fn free_and_read_nothing<T>(&mut self) -> Flow<T> {
         self.free();
-        self.talk(Read::Short)?;
+        self.write_read(Read::Short)?;
         self.exit()
     }
 
     /// Joins the pool, and leaves with the first call that it is given unread.
     pub fn loop_and_read_nothing(&mut self) -> Flow {
         self.push(Command::EnterLooper);
-        self.talk(Read::Short)?;
+        self.write_read(Read::Short)?;
         self.exit()
     }
 
@@ -291,19 +291,19 @@ impl Thread {
             self.free();
         }
         self.flush()?;
-        if !self.inbox.is_empty() {
-            fail!("has read {:?}, which nothing called for", self.inbox);
+        if !self.unhandled.is_empty() {
+            fail!("has read {:?}, which nothing called for", self.unhandled);
         }
         note!("leaves the driver");
         if self.me.role != Role::Client {
             self.world.void_clearings(&self.process);
         }
         if is_in_call {
-            self.world.departures.begin();
+            self.world.exits.begin();
         }
         let result = self.ioctl(BINDER_THREAD_EXIT, &mut 0u32, true);
         if is_in_call {
-            self.world.departures.end();
+            self.world.exits.end();
         }
         assert_eq!(result?, Ok(()));
         Err(Gone)

@@ -9,7 +9,7 @@ use std::{panic, process};
 
 pub const WORKERS: usize = 32;
 pub const CALLERS: usize = 2;
-const MOST_LIVES: usize = 1 << 22;
+const MOST_WORKERS: usize = 1 << 22;
 
 pub struct Flag(AtomicBool);
 
@@ -36,10 +36,10 @@ impl Counter {
 }
 
 /// One worker, from its start to its death.
-pub struct Life {
+pub struct WorkerStatus {
     pub pid: AtomicI32,
     /// Set before it is killed or told to unmap. Until then, nothing may call it dead.
-    pub doomed: Flag,
+    pub may_be_dead: Flag,
     pub gone: Flag,
     pub must_unmap: Flag,
     pub unmapped: Flag,
@@ -47,7 +47,7 @@ pub struct Life {
     pub paused: Flag,
     pub ever_frozen: Flag,
     /// At the end: its calls are over.
-    pub silent: Flag,
+    pub has_stopped_calling: Flag,
     /// After that: it has received all that it was owed.
     pub settled: Flag,
     pub progress: [Counter; CALLERS],
@@ -74,52 +74,52 @@ events! {
     Byte "bytes checked",
     Binder "binders",
     Fd "fds",
-    DeathNotice "death notices",
-    FreezeNotice "freeze notices",
+    DeathNotification "death notifications",
+    FreezeNotification "freeze notifications",
     ThreadExit "thread exits",
     Kill "kills",
     Freeze "freezes",
     Signal "signals",
     Unmap "unmaps",
     CacheDrop "cache drops",
-    Squeeze "cgroup reclaims",
+    CgroupReclaim "cgroup reclaims",
     Mount "mounts",
-    Gift "gifts to the hog",
+    LargeReply "large replies to the hog",
     HogRefused "of its calls refused for memory",
 }
 
-pub struct Board {
+pub struct Shared {
     pub has_manager: Flag,
     pub stopping: Flag,
-    /// Every worker is silent.
+    /// Every worker has stopped calling.
     pub settling: Flag,
     pub hog_progress: Counter,
     failed: Flag,
     totals: [Counter; EVENTS.len()],
-    lives: [Life; MOST_LIVES],
+    workers: [WorkerStatus; MOST_WORKERS],
 }
 
 /// The first use must come before the first fork.
-pub fn board() -> &'static Board {
-    static BOARD: LazyLock<&Board> = LazyLock::new(|| {
+pub fn shared() -> &'static Shared {
+    static SHARED: LazyLock<&Shared> = LazyLock::new(|| {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let mapping = Device(-1).map_with(size_of::<Board>(), protection, flags).expect("mmap");
+        let mapping = Device(-1).map_with(size_of::<Shared>(), protection, flags).expect("mmap");
         // SAFETY: The mapping stays for good, and zeroed atomics are valid.
-        unsafe { &*(mapping.address as *const Board) }
+        unsafe { &*(mapping.address as *const Shared) }
     });
-    &BOARD
+    &SHARED
 }
 
-pub fn life(id: u64) -> &'static Life {
-    &board().lives[id as usize]
+pub fn status(id: u64) -> &'static WorkerStatus {
+    &shared().workers[id as usize]
 }
 
 pub fn count(event: Event) {
-    board().add(event, 1);
+    shared().add(event, 1);
 }
 
-impl Board {
+impl Shared {
     pub fn add(&self, event: Event, amount: usize) {
         self.totals[event as usize].0.fetch_add(amount as u64, SeqCst);
     }

@@ -2,7 +2,7 @@
 
 //! Checks what a process is told about its nodes and its handles.
 
-use crate::board::{count, life, Event};
+use crate::shared::{count, status, Event};
 use binder_client::{abi::Node, Command, Return};
 use std::collections::HashMap;
 
@@ -19,16 +19,16 @@ const LAST_STRONG: u8 = 4;
 const LAST_WEAK: u8 = 8;
 
 #[derive(Debug, Default)]
-pub struct Notices {
+pub struct Notifications {
     last_number: u64,
     /// What has been heard of each node that is not yet through all four.
     nodes: HashMap<u64, u8>,
-    /// By cookie, until the clearing is confirmed: the life, and whether its death was reported.
+    /// By cookie, until the clearing is confirmed: the worker's id, and whether its death was reported.
     deaths: HashMap<u64, (u64, bool)>,
     freezes: HashMap<u64, u64>,
 }
 
-impl Notices {
+impl Notifications {
     fn fresh_number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number + 1
@@ -38,11 +38,11 @@ impl Notices {
         node(self.fresh_number())
     }
 
-    /// Returns the cookie with which to request both notices.
-    pub fn watch(&mut self, life: u64) -> u64 {
+    /// Returns the cookie with which to request both notifications.
+    pub fn watch(&mut self, id: u64) -> u64 {
         let cookie = self.fresh_number();
-        self.deaths.insert(cookie, (life, false));
-        self.freezes.insert(cookie, life);
+        self.deaths.insert(cookie, (id, false));
+        self.freezes.insert(cookie, id);
         cookie
     }
 
@@ -55,41 +55,49 @@ impl Notices {
         only_the_service && self.deaths.is_empty() && self.freezes.is_empty()
     }
 
-    fn hear(&mut self, node: Node, news: u8, after: u8) {
+    fn record(&mut self, node: Node, command: u8, after: u8) {
         assert_eq!(node.cookie, !node.ptr, "a node has the wrong cookie");
         let heard = self.nodes.entry(node.ptr).or_default();
-        assert_eq!(*heard & (news | after), after, "{node:x?} got {news:#b} after {heard:#b}");
-        *heard |= news;
+        assert_eq!(
+            *heard & (command | after),
+            after,
+            "{node:x?} got {command:#b} after {heard:#b}"
+        );
+        *heard |= command;
         if *heard == FIRST_WEAK | FIRST_STRONG | LAST_STRONG | LAST_WEAK {
             self.nodes.remove(&node.ptr);
         }
     }
 
-    /// Returns the acknowledgement, if the notice needs one. Anything but a notice is a fault.
-    pub fn take(&mut self, notice: Return) -> Option<Command<'static>> {
-        match notice {
+    /// Returns the acknowledgement, if the notification needs one. Anything but a notification is a fault.
+    pub fn take(&mut self, notification: Return) -> Option<Command<'static>> {
+        match notification {
             Return::FirstWeak(node) => {
-                self.hear(node, FIRST_WEAK, 0);
+                self.record(node, FIRST_WEAK, 0);
                 return Some(Command::IncRefsDone(node));
             }
             Return::FirstStrong(node) => {
-                self.hear(node, FIRST_STRONG, FIRST_WEAK);
+                self.record(node, FIRST_STRONG, FIRST_WEAK);
                 return Some(Command::AcquireDone(node));
             }
             // Two threads may read these two, and get here in either order.
-            Return::LastStrong(node) => self.hear(node, LAST_STRONG, FIRST_STRONG),
-            Return::LastWeak(node) => self.hear(node, LAST_WEAK, FIRST_STRONG),
+            Return::LastStrong(node) => self.record(node, LAST_STRONG, FIRST_STRONG),
+            Return::LastWeak(node) => self.record(node, LAST_WEAK, FIRST_STRONG),
             Return::DeadBinder(cookie) => {
-                let (id, reported) = self.deaths.get_mut(&cookie).expect("an unasked death notice");
-                assert!(life(*id).doomed.get(), "a death notice came for the living");
+                let (id, reported) =
+                    self.deaths.get_mut(&cookie).expect("an unasked death notification");
+                assert!(status(*id).may_be_dead.get(), "a death notification came for the living");
                 assert!(!std::mem::replace(reported, true), "a death was reported twice");
-                count(Event::DeathNotice);
+                count(Event::DeathNotification);
                 return Some(Command::DeadBinderDone(cookie));
             }
             Return::FrozenBinder(cookie, is_frozen) => {
-                let id = *self.freezes.get(&cookie).expect("an unasked freeze notice");
-                assert!(!is_frozen || life(id).ever_frozen.get(), "a freeze notice was false");
-                count(Event::FreezeNotice);
+                let id = *self.freezes.get(&cookie).expect("an unasked freeze notification");
+                assert!(
+                    !is_frozen || status(id).ever_frozen.get(),
+                    "a freeze notification was false"
+                );
+                count(Event::FreezeNotification);
                 return Some(Command::FreezeDone(cookie));
             }
             Return::DeathCleared(cookie) => assert!(self.deaths.remove(&cookie).is_some()),

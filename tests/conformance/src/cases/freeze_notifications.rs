@@ -9,7 +9,7 @@ const FROZEN: Return = FrozenBinder(COOKIE, true);
 const DONE: Command = FreezeDone(COOKIE);
 const CLEAR: Command = ClearFreeze(1, COOKIE);
 
-/// A holder that has read its first notice, and not yet acknowledged it.
+/// A holder that has read its first notification, and not yet acknowledged it.
 fn listening() -> (Process, Process) {
     let (holder, owner) = holder_and_owner();
     assert_eq!(holder.transact(&[RequestFreeze(1, COOKIE)]), [THAWED]);
@@ -45,10 +45,10 @@ fn listeners_in_every_state() -> (Process, Process) {
 tests!(
     fn a_listener_hears_the_present_state_and_each_change() {
         let (holder, owner) = listening();
-        for (frozen, notice) in [(true, FROZEN), (false, THAWED)] {
+        for (frozen, notification) in [(true, FROZEN), (false, THAWED)] {
             assert_eq!(holder.transact(&[DONE]), []);
             set_frozen(&owner, frozen);
-            holder.reads(&[notice]);
+            holder.reads(&[notification]);
         }
     }
 
@@ -100,7 +100,7 @@ tests!(
         assert_eq!(holder.transact(&[DONE]), [FreezeCleared(COOKIE)]);
     }
 
-    fn a_clearing_replaces_an_unread_notice() {
+    fn a_clearing_replaces_an_unread_notification() {
         let (holder, _owner) = holder_and_owner();
         assert_eq!(holder.transact(&[RequestFreeze(1, COOKIE), CLEAR]), [FreezeCleared(COOKIE)]);
     }

@@ -2,7 +2,7 @@
 
 //! The payloads that workers exchange: a checksum, a header, random bytes, and then objects.
 
-use crate::board::{board, count, Event};
+use crate::shared::{count, shared, Event};
 use binder_client::{abi::*, os, Device, Message, Object, Parent, Port};
 use fastrand::Rng;
 use std::hash::{DefaultHasher, Hasher};
@@ -17,8 +17,8 @@ pub struct Header {
     pub sender: u64,
     /// A oneway call's number among those that one thread has sent to one worker.
     pub sequence: u64,
-    /// How many more times the call is to bounce between the two processes.
-    pub bounces: u64,
+    /// How many more nested calls are to go back and forth between the two processes.
+    pub nesting: u64,
 }
 
 fn checksum(bytes: &[u8]) -> u64 {
@@ -46,12 +46,12 @@ fn check_token(fd: RawFd, nonce: u64) {
 }
 
 /// A message, with the file that must stay open until it is sent.
-pub struct Letter {
+pub struct Parcel {
     pub message: Message,
     _token: Option<File>,
 }
 
-impl Letter {
+impl Parcel {
     pub fn new(header: Header, rng: &mut Rng) -> Self {
         let limit = match rng.u8(..100) {
             0..85 => 64,
@@ -60,8 +60,8 @@ impl Letter {
         };
         let mut filler = vec![0; 4 * rng.usize(..limit)];
         rng.fill(&mut filler);
-        let Header { nonce, sender, sequence, bounces } = header;
-        let body = [[nonce, sender, sequence, bounces].as_bytes(), &filler].concat();
+        let Header { nonce, sender, sequence, nesting } = header;
+        let body = [[nonce, sender, sequence, nesting].as_bytes(), &filler].concat();
         let flags = TF_ACCEPT_FDS | if rng.u8(..10) == 0 { TF_CLEAR_BUF } else { 0 };
         let mut message =
             Message::new().flags(flags).bytes(checksum(&body).as_bytes()).bytes(&body);
@@ -84,14 +84,14 @@ impl Letter {
     }
 }
 
-/// Checks all that a letter holds. Returns its header, and the handle in it if there is one.
+/// Checks all that a parcel holds. Returns its header, and the handle in it if there is one.
 pub fn open(device: Device, received: &TransactionData) -> (Header, Option<u32>) {
     let payload = device.payload(received);
     let end = payload.offsets.first().map_or(payload.data.len(), |&offset| offset as usize);
     let mut body = &payload.data[..end];
     assert_eq!(u64::take(&mut body), Some(checksum(body)), "a byte is wrong in {received:x?}");
-    board().add(Event::Byte, end);
-    let [nonce, sender, sequence, bounces] = Pod::take(&mut body).expect("a header");
+    shared().add(Event::Byte, end);
+    let [nonce, sender, sequence, nesting] = Pod::take(&mut body).expect("a header");
 
     let mut handle = None;
     for object in payload.objects() {
@@ -110,5 +110,5 @@ pub fn open(device: Device, received: &TransactionData) -> (Header, Option<u32>)
             _ => panic!("nobody sends {object:?}"),
         }
     }
-    (Header { nonce, sender, sequence, bounces }, handle)
+    (Header { nonce, sender, sequence, nesting }, handle)
 }

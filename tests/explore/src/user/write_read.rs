@@ -3,9 +3,9 @@
 //! A thread's ioctls, and the returns that need no more than an acknowledgement.
 
 use super::{
-    ledger::{add, Message},
-    process::Member,
-    Process, Role, Subject, Watch, World,
+    model::{add, Message},
+    process::ThreadInfo,
+    Process, Role, Watch, Watched, World,
 };
 use binder_client::{abi::*, Command, Heap, Return, Returns};
 use binder_kernel::{fail, machine, note, Open};
@@ -32,13 +32,13 @@ pub(super) enum Read {
 pub struct Thread {
     pub world: Rc<World>,
     pub process: Rc<Process>,
-    pub me: Rc<Member>,
+    pub me: Rc<ThreadInfo>,
     pub(super) file: Rc<Open>,
     /// Commands for the next ioctl.
     pub(super) out: Vec<u8>,
     pub(super) payload: Vec<u8>,
     /// Messages and ends of calls, which are read but not yet handled.
-    pub(super) inbox: VecDeque<Return>,
+    pub(super) unhandled: VecDeque<Return>,
     /// Its send that has been neither completed nor refused.
     pub(super) sending: Option<Rc<Message>>,
     /// Delivered messages that it has not freed.
@@ -53,10 +53,10 @@ impl Thread {
     pub(super) fn new(
         world: Rc<World>,
         process: Rc<Process>,
-        me: Rc<Member>,
+        me: Rc<ThreadInfo>,
         file: Rc<Open>,
     ) -> Self {
-        let (payload, inbox, sending, buffers, has_error, is_drained) = Default::default();
+        let (payload, unhandled, sending, buffers, has_error, is_drained) = Default::default();
         let out = Vec::with_capacity(256);
         Self {
             world,
@@ -65,7 +65,7 @@ impl Thread {
             file,
             out,
             payload,
-            inbox,
+            unhandled,
             sending,
             buffers,
             has_error,
@@ -84,7 +84,7 @@ impl Thread {
     /// After a system call that may have slept.
     pub(super) fn back_in_userspace(&self) -> Flow {
         if self.world.is_probing.get() {
-            fail!("slept although there was work for it: it returns when woken for nothing");
+            fail!("slept although there was work for it: it returns when woken spuriously");
         }
         self.check_alive()
     }
@@ -119,7 +119,7 @@ impl Thread {
     }
 
     /// One `BINDER_WRITE_READ`.
-    pub(super) fn talk(&mut self, read: Read) -> Flow {
+    pub(super) fn write_read(&mut self, read: Read) -> Flow {
         let (mut returns, began_at) = ([0u8; 256], machine::now());
         let mut exchange = WriteRead {
             write_size: self.out.len() as u64,
@@ -146,24 +146,24 @@ impl Thread {
         self.out.drain(..exchange.write_consumed as usize);
         let since = began_at.max(self.me.task.awake_since());
         Returns(&returns[..exchange.read_consumed as usize])
-            .try_for_each(|one| self.hear(one, since))
+            .try_for_each(|one| self.handle_return(one, since))
     }
 
     /// Has the driver run all that is in `out`.
     pub fn flush(&mut self) -> Flow {
         while !self.out.is_empty() {
             let length = self.out.len();
-            self.talk(Read::No)?;
+            self.write_read(Read::No)?;
             if self.out.len() == length {
                 // An error has stopped the write.
-                self.talk(Read::Wait)?;
+                self.write_read(Read::Wait)?;
             }
         }
         Ok(())
     }
 
     /// The driver decided on this return at some time after `since`.
-    fn hear(&mut self, one: Return, since: u64) -> Flow {
+    fn handle_return(&mut self, one: Return, since: u64) -> Flow {
         match one {
             Return::Noop => return Ok(()),
             Return::Transaction(data) | Return::Reply(data) => {
@@ -185,23 +185,23 @@ impl Thread {
                 self.end_send(one)
             }
             Return::DeadReply | Return::FailedReply | Return::FrozenReply => {
-                self.inbox.push_back(one)
+                self.unhandled.push_back(one)
             }
             Return::Transaction(data) | Return::Reply(data) => {
                 self.check_arrival(&data, since);
-                self.inbox.push_back(one);
+                self.unhandled.push_back(one);
             }
             Return::FirstWeak(node) => self.take_reference(node, false, since),
             Return::FirstStrong(node) => self.take_reference(node, true, since),
             Return::LastStrong(node) => self.drop_reference(node, true),
             Return::LastWeak(node) => self.drop_reference(node, false),
-            Return::DeadBinder(cookie) => self.hear_of_death(cookie)?,
+            Return::DeadBinder(cookie) => self.handle_death(cookie)?,
             Return::FrozenBinder(cookie, is_frozen) => {
-                self.watch_of(cookie, Subject::Freeze).heard.set(Some(is_frozen));
+                self.watch_of(cookie, Watched::Freeze).last_read.set(Some(is_frozen));
                 self.push(Command::FreezeDone(cookie));
             }
-            Return::DeathCleared(cookie) => self.hear_of_clearing(cookie, Subject::Death),
-            Return::FreezeCleared(cookie) => self.hear_of_clearing(cookie, Subject::Freeze),
+            Return::DeathCleared(cookie) => self.handle_clearing(cookie, Watched::Death),
+            Return::FreezeCleared(cookie) => self.handle_clearing(cookie, Watched::Freeze),
             _ => fail!("reads {one:?}, which nothing called for"),
         }
         Ok(())
@@ -209,7 +209,7 @@ impl Thread {
 
     fn check_arrival(&self, data: &TransactionData, since: u64) {
         let message = self.world.message(data.code);
-        if message.letter.has_file()
+        if message.parcel.has_file()
             && self.process.unmapped_at.get().is_some_and(|time| time < since)
         {
             fail!("{message} has kept its file through an unmapping");
@@ -244,19 +244,19 @@ impl Thread {
         }
     }
 
-    fn watch_of(&self, cookie: u64, subject: Subject) -> Rc<Watch> {
+    fn watch_of(&self, cookie: u64, watched: Watched) -> Rc<Watch> {
         let watch = self.world.watches.borrow()[cookie as usize].clone();
-        if watch.subject != subject || !Rc::ptr_eq(&watch.watcher, &self.process) {
-            fail!("reads a notice that it has not asked for");
+        if watch.watched != watched || !Rc::ptr_eq(&watch.watcher, &self.process) {
+            fail!("reads a notification that it has not asked for");
         } else if watch.is_confirmed.get() {
-            fail!("reads a notice after the confirmation of its clearing");
+            fail!("reads a notification after the confirmation of its clearing");
         }
         watch
     }
 
-    fn hear_of_death(&mut self, cookie: u64) -> Flow {
-        let watch = self.watch_of(cookie, Subject::Death);
-        if watch.heard.replace(Some(true)).is_some() {
+    fn handle_death(&mut self, cookie: u64) -> Flow {
+        let watch = self.watch_of(cookie, Watched::Death);
+        if watch.last_read.replace(Some(true)).is_some() {
             fail!("hears twice of the death of {}", watch.object);
         } else if !watch.object.owner.is_dying.get() && !watch.is_void.get() {
             fail!("hears of the death of {}, whose owner lives", watch.object);
@@ -270,8 +270,8 @@ impl Thread {
         Ok(())
     }
 
-    fn hear_of_clearing(&self, cookie: u64, subject: Subject) {
-        let watch = self.watch_of(cookie, subject);
+    fn handle_clearing(&self, cookie: u64, watched: Watched) {
+        let watch = self.watch_of(cookie, watched);
         if !watch.is_cleared.get() || watch.is_unacknowledged.get() {
             fail!("reads the confirmation of a clearing too early");
         }

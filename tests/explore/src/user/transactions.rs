@@ -3,8 +3,8 @@
 //! Sending messages, and handling them.
 
 use super::{
-    ledger::{add, Kind, Message},
-    talk::Read,
+    model::{add, Kind, Message},
+    write_read::Read,
     Flow, Handle, Object, Role, Thread,
 };
 use binder_client::{abi::*, Command, Return};
@@ -14,7 +14,7 @@ use std::{cell::Cell, fmt, rc::Rc};
 const OBJECT_BYTES: usize = size_of::<FlatObject>();
 
 #[derive(Clone)]
-pub enum Cargo {
+pub enum Item {
     /// One of the sender's own, and whether it is sent strongly.
     Object(Rc<Object>, bool),
     Handle(Rc<Handle>),
@@ -22,44 +22,44 @@ pub enum Cargo {
 }
 
 /// What the receiver of a message does. For a call, it returns the reply.
-pub type Script = fn(&mut Thread) -> Flow<Letter>;
+pub type Handler = fn(&mut Thread) -> Flow<Parcel>;
 
 #[derive(Clone)]
-pub struct Letter {
-    pub cargo: Vec<Cargo>,
+pub struct Parcel {
+    pub items: Vec<Item>,
     /// Whether the receiver takes a count on each handle.
     pub is_kept: bool,
     /// Bytes after the objects: a multiple of 8.
     pub padding: usize,
     pub flags: u32,
-    pub script: Script,
+    pub handler: Handler,
 }
 
-impl Letter {
+impl Parcel {
     pub fn plain() -> Self {
         Self::running(|_| Ok(Self::plain()))
     }
 
-    pub fn running(script: Script) -> Self {
-        Self { cargo: Vec::new(), is_kept: true, padding: 0, flags: 0, script }
+    pub fn running(handler: Handler) -> Self {
+        Self { items: Vec::new(), is_kept: true, padding: 0, flags: 0, handler }
     }
 
-    pub fn with(mut self, cargo: Cargo) -> Self {
-        self.cargo.push(cargo);
+    pub fn with(mut self, item: Item) -> Self {
+        self.items.push(item);
         self
     }
 
     pub fn has_file(&self) -> bool {
-        self.cargo.iter().any(|cargo| matches!(cargo, Cargo::File))
+        self.items.iter().any(|item| matches!(item, Item::File))
     }
 
     /// The payload ends in the message's number.
     fn size(&self) -> usize {
-        self.cargo.len() * OBJECT_BYTES + self.padding + 8
+        self.items.len() * OBJECT_BYTES + self.padding + 8
     }
 }
 
-impl Cargo {
+impl Item {
     fn object(&self) -> Option<(&Rc<Object>, bool)> {
         match self {
             Self::Object(object, is_strong) => Some((object, *is_strong)),
@@ -82,7 +82,7 @@ impl Cargo {
     }
 }
 
-impl fmt::Display for Cargo {
+impl fmt::Display for Item {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.object() {
             Some((object, true)) => write!(f, "{object}"),
@@ -97,30 +97,30 @@ impl Thread {
         &mut self,
         kind: Kind,
         target: Option<&Rc<Handle>>,
-        letter: Letter,
+        parcel: Parcel,
     ) -> Rc<Message> {
         let number = self.world.messages.borrow().len() as u32;
         self.payload.clear();
-        for cargo in &letter.cargo {
-            self.payload.extend(cargo.flatten().as_bytes());
-            match cargo {
-                Cargo::Object(object, _) => object.sending.begin(),
-                Cargo::Handle(handle) => _ = add(&handle.users, 1),
-                Cargo::File => {}
+        for item in &parcel.items {
+            self.payload.extend(item.flatten().as_bytes());
+            match item {
+                Item::Object(object, _) => object.sending.begin(),
+                Item::Handle(handle) => _ = add(&handle.users, 1),
+                Item::File => {}
             }
         }
-        self.payload.resize(letter.size() - 8, 0);
+        self.payload.resize(parcel.size() - 8, 0);
         self.payload.extend(u64::from(number).as_bytes());
-        (0..letter.cargo.len())
+        (0..parcel.items.len())
             .for_each(|at| self.payload.extend(((at * OBJECT_BYTES) as u64).as_bytes()));
         let data = TransactionData {
             target: target.map_or(0, |handle| handle.number.into()),
             code: number,
-            flags: letter.flags | TF_ACCEPT_FDS | if kind == Kind::Oneway { TF_ONE_WAY } else { 0 },
-            data_size: letter.size() as u64,
-            offsets_size: 8 * letter.cargo.len() as u64,
+            flags: parcel.flags | TF_ACCEPT_FDS | if kind == Kind::Oneway { TF_ONE_WAY } else { 0 },
+            data_size: parcel.size() as u64,
+            offsets_size: 8 * parcel.items.len() as u64,
             buffer: self.payload.as_ptr() as u64,
-            offsets: self.payload.as_ptr() as u64 + letter.size() as u64,
+            offsets: self.payload.as_ptr() as u64 + parcel.size() as u64,
             ..TransactionData::default()
         };
         self.push(if target.is_some() {
@@ -132,7 +132,7 @@ impl Thread {
         let message = Rc::new(Message {
             number,
             kind,
-            letter,
+            parcel,
             sender: self.process.clone(),
             target: target.cloned(),
             sent_at: machine::now(),
@@ -143,7 +143,7 @@ impl Thread {
         });
         note!("writes {message}");
         if let (Kind::Oneway, Some(Handle { object, .. })) = (kind, target.map(Rc::as_ref)) {
-            object.line.borrow_mut().push(number);
+            object.async_todo.borrow_mut().push(number);
             add(&object.owner.backlog, 1);
         }
         self.world.messages.borrow_mut().push(message.clone());
@@ -156,15 +156,15 @@ impl Thread {
         let Some(message) = self.sending.take() else {
             fail!("reads a completion, but has sent nothing");
         };
-        for cargo in &message.letter.cargo {
-            match cargo {
-                Cargo::Object(object, _) => object.sending.end(),
-                Cargo::Handle(handle) => _ = add(&handle.users, -1),
-                Cargo::File => {}
+        for item in &message.parcel.items {
+            match item {
+                Item::Object(object, _) => object.sending.end(),
+                Item::Handle(handle) => _ = add(&handle.users, -1),
+                Item::File => {}
             }
         }
         if outcome != Return::Complete {
-            self.check_excuse(&message, outcome);
+            self.check_cause(&message, outcome);
         }
         if matches!(outcome, Return::Complete | Return::PendingFrozen) {
             return message.completed_at.set(Some(machine::now()));
@@ -173,56 +173,56 @@ impl Thread {
         if message.is_delivered.get() {
             fail!("{message} is refused, though it was delivered");
         }
-        self.world.leave_line(&message);
+        self.world.remove_from_async_todo(&message);
     }
 
-    fn check_excuse(&self, message: &Message, outcome: Return) {
+    fn check_cause(&self, message: &Message, outcome: Return) {
         let Some(target) = &message.target else {
             fail!("{message} ends in {outcome:?}");
         };
         let receiver = &target.object.owner;
-        let is_excused = match outcome {
+        let has_cause = match outcome {
             Return::FrozenReply | Return::PendingFrozen => {
                 receiver.maybe_frozen.was_on_since(message.sent_at)
             }
             Return::FailedReply if message.met_no_memory() || !target.is_held.get() => true,
             _ => {
-                self.world.departures.was_on_since(message.sent_at)
+                self.world.exits.was_on_since(message.sent_at)
                     || receiver.is_dying.get()
                     || receiver.is_unmapped.get()
                     || self.process.is_unmapped.get()
             }
         };
-        if !is_excused {
+        if !has_cause {
             fail!("{message} ends in {outcome:?}, for no reason");
         }
     }
 
     fn await_completion(&mut self) -> Flow {
         while self.sending.is_some() {
-            self.talk(Read::Wait)?;
+            self.write_read(Read::Wait)?;
         }
         Ok(())
     }
 
-    pub fn oneway(&mut self, target: &Rc<Handle>, letter: Letter) -> Flow {
-        self.begin_send(Kind::Oneway, Some(target), letter);
+    pub fn oneway(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
+        self.begin_send(Kind::Oneway, Some(target), parcel);
         self.await_completion()
     }
 
     /// Makes a call, and reads nothing.
-    pub fn start_call(&mut self, target: &Rc<Handle>, letter: Letter) -> Flow {
-        self.begin_send(Kind::Call, Some(target), letter);
-        self.talk(Read::No)
+    pub fn start_call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
+        self.begin_send(Kind::Call, Some(target), parcel);
+        self.write_read(Read::No)
     }
 
-    pub fn call(&mut self, target: &Rc<Handle>, letter: Letter) -> Flow {
-        let call = self.begin_send(Kind::Call, Some(target), letter);
+    pub fn call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
+        let call = self.begin_send(Kind::Call, Some(target), parcel);
         self.me.calls.borrow_mut().push(call.number);
         self.await_completion()?;
         while !call.is_refused.get() {
-            match self.inbox.pop_front() {
-                None => self.talk(Read::Wait)?,
+            match self.unhandled.pop_front() {
+                None => self.write_read(Read::Wait)?,
                 Some(Return::Transaction(data)) => self.handle(data)?,
                 Some(Return::Reply(data)) => {
                     let reply = self.world.message(data.code);
@@ -234,7 +234,7 @@ impl Thread {
                     break;
                 }
                 Some(failure) => {
-                    self.check_excuse(&call, failure);
+                    self.check_cause(&call, failure);
                     break;
                 }
             }
@@ -252,7 +252,7 @@ impl Thread {
             Command::EnterLooper
         });
         loop {
-            match self.inbox.pop_front() {
+            match self.unhandled.pop_front() {
                 Some(Return::Transaction(data)) => self.handle(data)?,
                 Some(other) => fail!("reads {other:?}, but waits for no call"),
                 None if self.me.is_dismissed.get() => return Ok(()),
@@ -261,18 +261,18 @@ impl Thread {
                     && self.me.task.sched() != self.me.sched
                     && !self.is_drained =>
                 {
-                    self.talk(Read::Try)?;
+                    self.write_read(Read::Try)?;
                 }
                 None if role == Role::Poller => {
                     self.flush()?;
                     self.me.is_idle.set(true);
                     let _may_be_interrupted = self.file.poll();
                     self.back_in_userspace()?;
-                    self.talk(Read::Try)?;
+                    self.write_read(Read::Try)?;
                 }
                 None => {
                     self.me.is_idle.set(true);
-                    self.talk(Read::Wait)?;
+                    self.write_read(Read::Wait)?;
                 }
             }
         }
@@ -282,8 +282,9 @@ impl Thread {
         let message = self.world.message(data.code);
         let object = self.own_object(Node { ptr: data.target, cookie: data.cookie });
         // The number of a handle that was released meanwhile may have gone to another node.
-        let is_astray = |target: &Rc<Handle>| target.object.id != object.id && target.is_held.get();
-        if message.target.as_ref().is_none_or(is_astray) {
+        let is_wrong_target =
+            |target: &Rc<Handle>| target.object.id != object.id && target.is_held.get();
+        if message.target.as_ref().is_none_or(is_wrong_target) {
             fail!("{message} arrives at {object}");
         } else if message.kind == Kind::Oneway {
             self.check_order(&message, &object);
@@ -291,16 +292,16 @@ impl Thread {
             fail!("{message} is delivered to a frozen process");
         }
         self.receive(&message, data)?;
-        let mut reply = (message.letter.script)(self)?;
+        let mut reply = (message.parcel.handler)(self)?;
         self.free();
         if message.kind == Kind::Call {
             // Only a looper that goes back to waiting has a use for this flag.
-            let is_last = self.me.calls.borrow().is_empty() && reply.cargo.is_empty();
+            let is_last = self.me.calls.borrow().is_empty() && reply.items.is_empty();
             if !is_last || self.me.role == Role::Poller {
                 reply.flags &= !TF_DEFER_COMPLETE;
             }
             let reply = self.begin_send(Kind::Reply(message.number), None, reply);
-            if reply.letter.flags & TF_DEFER_COMPLETE == 0 {
+            if reply.parcel.flags & TF_DEFER_COMPLETE == 0 {
                 self.await_completion()?;
             }
         }
@@ -311,14 +312,16 @@ impl Thread {
         if object.is_in_oneway.replace(true) {
             fail!("{message} is delivered before the last one is freed");
         }
-        for &earlier in object.line.borrow().iter().take_while(|&&other| other != message.number) {
+        for &earlier in
+            object.async_todo.borrow().iter().take_while(|&&other| other != message.number)
+        {
             let earlier = self.world.message(earlier);
             let was_first = earlier.completed_at.get().is_some_and(|time| time < message.sent_at);
             if was_first && !earlier.may_be_lost(&self.process) {
                 fail!("{message} overtakes {earlier}");
             }
         }
-        self.world.leave_line(message);
+        self.world.remove_from_async_todo(message);
     }
 
     pub(super) fn own_object(&self, node: Node) -> Rc<Object> {
@@ -340,7 +343,7 @@ impl Thread {
     }
 
     fn check_payload(&self, message: &Message, data: &TransactionData) {
-        let size = message.letter.size() as u64;
+        let size = message.parcel.size() as u64;
         let last = self.load::<u64>(message, data.buffer + size - 8);
         if data.data_size != size || last.is_some_and(|last| last != message.number.into()) {
             fail!("the payload of {message} has changed");
@@ -355,9 +358,9 @@ impl Thread {
         }
         self.check_payload(message, &data);
         self.buffers.push((message.clone(), data));
-        for (at, cargo) in message.letter.cargo.iter().enumerate() {
+        for (at, item) in message.parcel.items.iter().enumerate() {
             let flat = self.load::<FlatObject>(message, data.buffer + (at * OBJECT_BYTES) as u64);
-            let (Some(flat), Some((object, is_strong))) = (flat, cargo.object()) else {
+            let (Some(flat), Some((object, is_strong))) = (flat, item.object()) else {
                 continue;
             };
             let is_right = match (Rc::ptr_eq(&object.owner, &self.process), flat.kind) {
@@ -372,8 +375,8 @@ impl Thread {
                 _ => false,
             };
             if !is_right || is_strong != matches!(flat.kind, TYPE_BINDER | TYPE_HANDLE) {
-                fail!("{cargo} arrives as {flat:?}");
-            } else if message.letter.is_kept && !Rc::ptr_eq(&object.owner, &self.process) {
+                fail!("{item} arrives as {flat:?}");
+            } else if message.parcel.is_kept && !Rc::ptr_eq(&object.owner, &self.process) {
                 self.keep(flat.value as u32, object, is_strong)?;
             }
         }

@@ -61,7 +61,7 @@ pub fn open_again(thread: &Thread) -> Thread {
 }
 
 /// Makes `process` the context manager, as soon as the last one's release has run.
-pub fn crown(process: Process, flags: u32) -> Process {
+pub fn make_manager(process: Process, flags: u32) -> Process {
     wait_until(|| match process.set_context_manager_ext(MANAGER, flags) {
         Err(Errno(EBUSY)) => false,
         result => result.map(|()| true).expect("becoming the manager"),
@@ -70,7 +70,7 @@ pub fn crown(process: Process, flags: u32) -> Process {
 }
 
 pub fn manager() -> Process {
-    crown(process(), NODE_ACCEPTS_FDS)
+    make_manager(process(), NODE_ACCEPTS_FDS)
 }
 
 /// A server, which is the manager, and a client.
@@ -111,12 +111,13 @@ fn keep_handle(receiver: &Thread, message: &TransactionData) -> u32 {
 
 /// Kills the owner of `handle`'s node, and waits until the driver knows.
 pub fn kill_owner(owner: Process, holder: &Thread, handle: u32) {
-    const WITNESS: u64 = 0x1234;
-    holder.write(&[RequestDeath(handle, WITNESS)]);
+    const PROBE_COOKIE: u64 = 0x1234;
+    holder.write(&[RequestDeath(handle, PROBE_COOKIE)]);
     owner.kill();
-    holder.awaits(&[DeadBinder(WITNESS)]);
-    let cleared = holder.transact(&[DeadBinderDone(WITNESS), ClearDeath(handle, WITNESS)]);
-    assert_eq!(cleared, [DeathCleared(WITNESS)]);
+    holder.awaits(&[DeadBinder(PROBE_COOKIE)]);
+    let cleared =
+        holder.transact(&[DeadBinderDone(PROBE_COOKIE), ClearDeath(handle, PROBE_COOKIE)]);
+    assert_eq!(cleared, [DeathCleared(PROBE_COOKIE)]);
 }
 
 /// A good call and its reply both arrive, and leave no buffer behind.
@@ -206,7 +207,7 @@ pub fn differs_from_android(its_behaviour: &str) {
 
 /// A process that runs 32-bit code.
 pub fn process_32() -> Process {
-    const PROGRAM: &str = "/with/binder-puppet-32";
+    const PROGRAM: &str = "/with/binder-remote-32";
     requires(PROGRAM, "a 32-bit program");
     process_with(Options { program: Some(PROGRAM), ..Options::default() })
 }

@@ -4,7 +4,7 @@
 
 use crate::support::{logs::read_log, tracing::LockCounter, *};
 
-const CROWD: usize = 100;
+const BYSTANDERS: usize = 100;
 
 /// Has the thread open the device many times more, and write `commands` to each open.
 fn open_many(thread: &Thread, count: usize, commands: &'static [Command<'static>]) {
@@ -17,14 +17,20 @@ fn open_many(thread: &Thread, count: usize, commands: &'static [Command<'static>
     });
 }
 
-/// `count` counts the locks of a step. A crowd of opens that have written `commands` adds none.
+/// `count` counts the locks of a step. Other opens that have written `commands` add none.
 #[track_caller]
-fn ignores_a_crowd(commands: &'static [Command<'static>], count: impl Fn(&LockCounter) -> usize) {
-    let (locks, crowd) = (LockCounter::create(), process());
+fn ignores_bystanders(
+    commands: &'static [Command<'static>],
+    count: impl Fn(&LockCounter) -> usize,
+) {
+    let (locks, bystander) = (LockCounter::create(), process());
     let alone = count(&locks);
-    open_many(&crowd, CROWD, commands);
-    let crowded = count(&locks);
-    assert!(alone != 0 && crowded < alone + CROWD / 2, "{alone} locks alone, {crowded} in a crowd");
+    open_many(&bystander, BYSTANDERS, commands);
+    let beside_bystanders = count(&locks);
+    assert!(
+        alone != 0 && beside_bystanders < alone + BYSTANDERS / 2,
+        "{alone} locks alone, {beside_bystanders} beside bystanders"
+    );
 }
 
 fn freeze_and_thaw(freezer: &Thread, target: &Thread) {
@@ -59,18 +65,22 @@ tests!(
     fn a_freeze_visits_no_bystander() {
         let (watcher, owner) = holder_and_owner();
         watch_freezes(&watcher, 1);
-        ignores_a_crowd(&[EnterLooper], |locks| locks.during(|| freeze_and_thaw(&watcher, &owner)));
+        ignores_bystanders(&[EnterLooper], |locks| {
+            locks.during(|| freeze_and_thaw(&watcher, &owner))
+        });
     }
 
     fn a_freeze_visits_no_holder_that_did_not_ask() {
         differs_from_c("looks at every handle to the process");
         let (server, freezer) = pair();
-        ignores_a_crowd(&[Acquire(0)], |locks| locks.during(|| freeze_and_thaw(&freezer, &server)));
+        ignores_bystanders(&[Acquire(0)], |locks| {
+            locks.during(|| freeze_and_thaw(&freezer, &server))
+        });
     }
 
     fn a_death_visits_no_bystander() {
         let holder = manager();
-        ignores_a_crowd(&[EnterLooper], |locks| {
+        ignores_bystanders(&[EnterLooper], |locks| {
             let owner = process();
             let handle = publish(&owner, NODE, 0, &holder);
             locks.during(|| kill_owner(owner, &holder, handle))
@@ -80,12 +90,12 @@ tests!(
     fn the_log_of_a_pid_visits_no_bystander() {
         let (_holder, owner) = holder_and_owner();
         let log = format!("proc/{}", owner.pid());
-        ignores_a_crowd(&[EnterLooper], |locks| locks.during(|| drop(read_log(&log))));
+        ignores_bystanders(&[EnterLooper], |locks| locks.during(|| drop(read_log(&log))));
     }
 
     fn the_shrinker_visits_no_process_that_has_no_pages() {
         let (server, client) = pair();
-        ignores_a_crowd(&[EnterLooper], |locks| {
+        ignores_bystanders(&[EnterLooper], |locks| {
             locks.during(|| {
                 server.free(&deliver(&client, &server, of_size(MAPPING_SIZE / 4)));
                 reclaim();
@@ -94,9 +104,9 @@ tests!(
     }
 
     fn reading_the_state_is_linear_in_what_it_prints() {
-        let (locks, holder, crowd) = (LockCounter::create(), manager(), process());
-        for _ in 0..CROWD / 2 {
-            open_with_node(&crowd, &holder);
+        let (locks, holder, bystander) = (LockCounter::create(), manager(), process());
+        for _ in 0..BYSTANDERS / 2 {
+            open_with_node(&bystander, &holder);
         }
         let mut lines = 0;
         let taken = locks.during(|| lines = read_log("state").lines().count());
@@ -106,11 +116,14 @@ tests!(
     fn freezing_a_pid_is_linear_in_its_opens() {
         let (locks, freezer, target) = (LockCounter::create(), manager(), process());
         let (_, oldest) = open_with_node(&target, &freezer);
-        open_many(&target, CROWD, &[]);
+        open_many(&target, BYSTANDERS, &[]);
         let taken = locks.during(|| freeze_and_thaw(&freezer, &target));
-        assert!((CROWD..30 * CROWD).contains(&taken), "{taken} locks for {CROWD} opens");
+        assert!(
+            (BYSTANDERS..30 * BYSTANDERS).contains(&taken),
+            "{taken} locks for {BYSTANDERS} opens"
+        );
 
-        open_many(&target, 2000 - CROWD, &[]);
+        open_many(&target, 2000 - BYSTANDERS, &[]);
         let (_, newest) = open_with_node(&target, &freezer);
         for enable in [true, false] {
             freezer.freeze(target.pid(), enable, 0).unwrap();
@@ -122,12 +135,12 @@ tests!(
         differs_from_c("freezes them all first");
         let (watcher, target, mut freezer) = (manager(), process(), process());
         let [oldest, middle, newest] = [(); 3].map(|()| {
-            open_many(&target, CROWD, &[]);
+            open_many(&target, BYSTANDERS, &[]);
             open_with_node(&target, &watcher).1
         });
         watch_freezes(&watcher, middle);
         let (freezer_pid, target_pid) = (freezer.pid(), target.pid());
-        // The news that the middle one is frozen has the watcher take the freezer's CPU.
+        // The notification that the middle one is frozen has the watcher take the freezer's CPU.
         let killer = looper(&watcher);
         preempts(&killer, &freezer);
         let killing = killer.start(move |device| {

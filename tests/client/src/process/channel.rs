@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The memory that a test shares with a process: for each thread, a mailbox and scratch space.
+//! The memory that a test shares with a process: for each thread, a channel and scratch space.
 
 use crate::os::check;
 use crate::{Device, Errno, Mapping, Memory, Result};
@@ -24,7 +24,7 @@ pub enum Step {
     Closure,
 }
 
-/// A new mailbox is `RUNNING`: the thread's start is its first step.
+/// A new channel is `RUNNING`: the thread's start is its first step.
 const RUNNING: u32 = 0;
 const FINISHED: u32 = 1;
 const PANICKED: u32 = 2;
@@ -44,45 +44,45 @@ struct Header {
     tid: AtomicI32,
 }
 
-pub struct Arena {
+pub struct SharedMemory {
     mapping: Mapping,
     claimed: Cell<usize>,
 }
 
-impl Arena {
+impl SharedMemory {
     pub fn create() -> (Self, File) {
         // SAFETY: The name is a C string.
-        let fd = check(unsafe { libc::memfd_create(c"arena".as_ptr(), libc::MFD_CLOEXEC) });
+        let fd = check(unsafe { libc::memfd_create(c"channels".as_ptr(), libc::MFD_CLOEXEC) });
         // SAFETY: The fd is new.
         let file = unsafe { File::from_raw_fd(fd.expect("memfd_create")) };
-        file.set_len((SLOTS * SLOT_SIZE) as u64).expect("sizing the arena");
+        file.set_len((SLOTS * SLOT_SIZE) as u64).expect("sizing the shared memory");
         (Self::map(file.as_raw_fd()), file)
     }
 
     pub fn map(fd: RawFd) -> Self {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let mapping = Device(fd).map_with(SLOTS * SLOT_SIZE, protection, libc::MAP_SHARED);
-        Self { mapping: mapping.expect("mapping the arena"), claimed: Cell::new(0) }
+        Self { mapping: mapping.expect("mapping the shared memory"), claimed: Cell::new(0) }
     }
 
-    pub fn claim(&self) -> Mailbox {
+    pub fn claim(&self) -> Channel {
         let slot = self.claimed.replace(self.claimed.get() + 1);
         assert!(slot < SLOTS, "a process has at most {SLOTS} threads");
-        Mailbox(self.mapping.address as usize + slot * SLOT_SIZE)
+        Channel(self.mapping.address as usize + slot * SLOT_SIZE)
     }
 }
 
-impl Drop for Arena {
+impl Drop for SharedMemory {
     fn drop(&mut self) {
         let _ = self.mapping.unmap();
     }
 }
 
-/// The address of a slot in an [`Arena`], which its user keeps mapped.
+/// The address of a slot in a [`SharedMemory`], which its user keeps mapped.
 #[derive(Clone, Copy)]
-pub struct Mailbox(usize);
+pub struct Channel(usize);
 
-impl Mailbox {
+impl Channel {
     fn header(&self) -> &Header {
         // SAFETY: The slot is mapped and aligned, and any bytes are a valid `Header`.
         unsafe { &*(self.0 as *const Header) }
@@ -92,7 +92,7 @@ impl Mailbox {
         self.header().state.load(SeqCst)
     }
 
-    fn announce(self, state: u32) {
+    fn set_state(self, state: u32) {
         self.header().state.store(state, SeqCst);
         // SAFETY: The word is mapped.
         unsafe { libc::syscall(libc::SYS_futex, &self.header().state, libc::FUTEX_WAKE, 1) };
@@ -117,7 +117,7 @@ impl Mailbox {
 }
 
 /// The test's side.
-impl Mailbox {
+impl Channel {
     pub fn ids(self) -> (i32, i32) {
         (self.header().pid.load(SeqCst), self.header().tid.load(SeqCst))
     }
@@ -142,7 +142,7 @@ impl Mailbox {
         for (slot, argument) in self.header().arguments.iter().zip(arguments) {
             slot.store(argument, SeqCst);
         }
-        self.announce(POSTED);
+        self.set_state(POSTED);
     }
 
     #[track_caller]
@@ -168,8 +168,8 @@ impl Mailbox {
 }
 
 /// The thread's side.
-impl Mailbox {
-    pub fn introduce(self, pid: i32, tid: i32) {
+impl Channel {
+    pub fn report_ids(self, pid: i32, tid: i32) {
         self.header().address.store(self.0 as u64, SeqCst);
         self.header().pid.store(pid, SeqCst);
         self.header().tid.store(tid, SeqCst);
@@ -193,11 +193,11 @@ impl Mailbox {
     /// `None` is a panic.
     pub fn report(self, result: Option<Result<u64>>) {
         let Some(result) = result else {
-            return self.announce(PANICKED);
+            return self.set_state(PANICKED);
         };
         self.header().value.store(result.unwrap_or(0), SeqCst);
         self.header().errno.store(result.err().map_or(0, |errno| errno.0), SeqCst);
-        self.announce(FINISHED);
+        self.set_state(FINISHED);
     }
 }
 

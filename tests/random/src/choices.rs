@@ -10,9 +10,9 @@ pub fn digest(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-pub struct Dice(fastrand::Rng);
+pub struct Choices(fastrand::Rng);
 
-impl Dice {
+impl Choices {
     pub fn new(seed: impl Hash) -> Self {
         Self(fastrand::Rng::with_seed(digest(seed)))
     }
@@ -25,13 +25,13 @@ impl Dice {
         self.below(100) < chance
     }
 
-    pub fn one_of<T: Copy>(&mut self, choices: &[T]) -> T {
-        choices[self.below(choices.len())]
+    pub fn one_of<T: Copy>(&mut self, options: &[T]) -> T {
+        options[self.below(options.len())]
     }
 
-    pub fn weighted<T: Copy>(&mut self, choices: &[(usize, T)]) -> T {
-        let mut roll = self.below(choices.iter().map(|choice| choice.0).sum());
-        for &(weight, choice) in choices {
+    pub fn weighted<T: Copy>(&mut self, options: &[(usize, T)]) -> T {
+        let mut roll = self.below(options.iter().map(|option| option.0).sum());
+        for &(weight, choice) in options {
             match roll.checked_sub(weight) {
                 Some(rest) => roll = rest,
                 None => return choice,
