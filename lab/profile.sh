@@ -15,8 +15,8 @@ build_benchmarks() {
 	install -Dt $RESULTS/programs /work/cargo/release/binder-bench /src/tests/bench/guest/*
 }
 
-# counting_guest DRIVER COMMAND [KERNEL]
-counting_guest() { KERNEL=${3:-bench} ICOUNT=1 DRIVER=$1 PROGRAMS=$RESULTS/programs guest "$2"; }
+# counting_guest KERNEL CPUS DRIVER COMMAND
+counting_guest() { KERNEL=$1 ICOUNT=$2 ACCEL=tcg DRIVER=$3 PROGRAMS=$RESULTS/programs guest "$4"; }
 
 # profile DRIVER ARGUMENTS VIEW [ARGUMENT]: traces binder-bench, and has bench-report show the trace.
 profile() {
@@ -25,7 +25,7 @@ profile() {
 	kernel_dir=$(kernel bench)
 	rm -rf "$traces"
 	mkdir "$traces"
-	QEMU_ARGS="-plugin /work/cargo/release/libbench_plugin.so,out=$traces" counting_guest "$1" "
+	QEMU_ARGS="-plugin /work/cargo/release/libbench_plugin.so,out=$traces" counting_guest bench "${CPUS:-1}" "$1" "
 		binder-bench $2 $TRACED_OPERATIONS &&
 			grep -F [ /proc/kallsyms && echo .text \$(cat /sys/module/*binder*/sections/.text)
 	" >"$traces/output" || die "the trace failed: $(cat "$traces/output")"

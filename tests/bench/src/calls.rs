@@ -25,7 +25,7 @@ impl Operation {
         let server = Server::start();
         let mut client = Client::open();
         let service = client.take_handles(1);
-        let note = |code| sized(Message::oneway().code(code), 64);
+        let oneway = |code| sized(Message::oneway().code(code), 64);
         let stdin = Object::Fd(libc::STDIN_FILENO);
         let message = match row {
             "64" => ping(64),
@@ -33,12 +33,13 @@ impl Operation {
             "256k" => ping(256 << 10),
             "fd" => sized(Message::new().code(code::CLOSE_FD).object(stdin), 64),
             "binder" => ping_with_binder(),
-            "oneway" => note(code::NOTE),
+            "oneway" => oneway(code::ONEWAY),
             "defer" => ping(64).code(code::PING_DEFERRED),
             _ => unreachable!("{row} is not in ROWS"),
         };
         let parcel = Parcel::new(service, message);
-        let end_of_burst = (row == "oneway").then(|| Parcel::new(service, note(code::LAST_NOTE)));
+        let end_of_burst =
+            (row == "oneway").then(|| Parcel::new(service, oneway(code::LAST_ONEWAY)));
         Self { client, server, parcel, end_of_burst }
     }
 

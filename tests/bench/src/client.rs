@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The calling side, and the requests that set a scene.
+//! The calling side, and the requests that prepare a measurement.
 
 use crate::ipc::{self, Ipc, Parcel};
 use crate::meter;

@@ -3,8 +3,10 @@
 //! What a small call costs when the processes hold a lot.
 
 use crate::client::{ping, ping_with_binder, sized, Client};
+use crate::ipc::Parcel;
 use crate::server::{code, Server};
-use binder_client::Message;
+use crate::{meter, sched};
+use binder_client::{abi::BINDER_THREAD_EXIT, counts::Counts, Message, Port};
 
 /// Each process has `count` nodes, and handles to the other's.
 fn with_handles(count: u32) {
@@ -38,8 +40,36 @@ fn with_threads(count: u32) {
     println!("growth/threads/{count} {}", client.cost_of(service, ping(64)));
 }
 
+/// The cost of the ioctl that sends a call to a stopped server, for which `count` others wait. It is
+/// the median of the nine calls around that number.
+///
+/// A thread can have only one call waiting, so the sender leaves the driver after each. The earlier
+/// calls are from all the nice values, and the measured ones from nice 0, so that a sorted list
+/// would have to be searched from either end.
+fn with_waiting_calls(count: u32) {
+    let server = Server::start();
+    let mut client = Client::open();
+    let parcel = Parcel::new(client.take_handles(1), ping(64));
+    server.stop();
+    let mut send = |nice| {
+        sched::set_own_nice(nice);
+        client.ipc.flush();
+        client.ipc.queue_call(&parcel);
+        let cost = meter::instructions(|| client.ipc.flush());
+        client.binder.raw_ioctl(BINDER_THREAD_EXIT, 0).expect("BINDER_THREAD_EXIT");
+        cost
+    };
+    for number in 0..count - 4 {
+        send((number * 7 % 40) as i32 - 20);
+    }
+    let cost = meter::median((0..9).map(|_| send(0)));
+    assert_eq!(Counts::read().of("transaction"), (count + 5).into(), "some calls do not wait");
+    println!("growth/waiting/{count} {cost}");
+}
+
 pub fn measure() {
     [10, 1000, 100_000].into_iter().for_each(with_handles);
     [10, 10_000].into_iter().for_each(with_buffers);
     [10, 1000].into_iter().for_each(with_threads);
+    [10, 10_000].into_iter().for_each(with_waiting_calls);
 }

@@ -14,7 +14,7 @@ pub fn open() -> Binder {
     Binder::open("/dev/binder", MAPPING_SIZE).expect("opening /dev/binder")
 }
 
-/// A message that is laid out once and sent many times.
+/// A transaction that is laid out once and sent many times.
 pub struct Parcel {
     header: TransactionData,
     buffers_size: Option<u64>,
@@ -26,6 +26,10 @@ impl Parcel {
         let mut memory = Heap::default();
         let (header, buffers_size) = message.flags(TF_ACCEPT_FDS).place(handle, &mut memory);
         Self { header, buffers_size, _memory: memory }
+    }
+
+    pub fn is_oneway(&self) -> bool {
+        self.header.flags & TF_ONE_WAY != 0
     }
 
     pub fn address_to(&mut self, handle: u32) {
@@ -51,8 +55,8 @@ pub enum Event {
     /// With the cookie.
     Death(u64),
     DeathCleared(u64),
-    /// [`Ipc`] has dealt with it.
-    Bookkeeping,
+    /// `BR_NOOP`, `BR_SPAWN_LOOPER` or a reference command, which [`Ipc`] has dealt with.
+    Handled,
 }
 
 pub struct Ipc {
@@ -61,7 +65,7 @@ pub struct Ipc {
     input: [u8; READ_SIZE],
     unread: std::ops::Range<usize>,
     /// Whether a call has come with its sender's security context.
-    pub has_seen_label: bool,
+    pub has_seen_secctx: bool,
 }
 
 impl Ipc {
@@ -71,7 +75,7 @@ impl Ipc {
             output: Vec::new(),
             input: [0; READ_SIZE],
             unread: 0..0,
-            has_seen_label: false,
+            has_seen_secctx: false,
         }
     }
 
@@ -82,10 +86,10 @@ impl Ipc {
     }
 
     pub fn flush(&mut self) {
-        self.talk(0);
+        self.talk_with_driver(0);
     }
 
-    fn talk(&mut self, read_size: usize) {
+    fn talk_with_driver(&mut self, read_size: usize) {
         let output = &self.output;
         let (result, written, read) = self.device.write_read(output, &mut self.input[..read_size]);
         assert!(result.is_ok() && written == output.len(), "the ioctl failed");
@@ -100,23 +104,23 @@ impl Ipc {
         value
     }
 
-    /// Reads up to the code `wanted`. Only bookkeeping may come before it.
+    /// Reads up to the code `wanted`. Only what [`Event::Handled`] covers may come before it.
     #[inline(always)]
     fn await_code(&mut self, wanted: u32) {
         loop {
             if self.unread.is_empty() {
-                self.talk(READ_SIZE);
+                self.talk_with_driver(READ_SIZE);
             }
             match self.take() {
                 code if code == wanted => return,
                 BR_NOOP => {}
-                code => self.keep_books(code),
+                code => self.handle_ref_command(code),
             }
         }
     }
 
-    fn keep_books(&mut self, code: u32) {
-        // Any read may bring it. The pool has its size from the start.
+    fn handle_ref_command(&mut self, code: u32) {
+        // Any read may ask for a thread, but the pools here have their full size from the start.
         if code == BR_SPAWN_LOOPER {
             return;
         }
@@ -130,7 +134,7 @@ impl Ipc {
     }
 
     #[inline(always)]
-    fn await_message(&mut self, code: u32) -> TransactionData {
+    fn await_transaction(&mut self, code: u32) -> TransactionData {
         self.await_code(code);
         let message = self.take();
         touch(&message);
@@ -138,7 +142,7 @@ impl Ipc {
     }
 
     pub fn send_oneway(&mut self, parcel: &Parcel) {
-        self.queue(Command::RawTransaction(parcel.header));
+        self.queue_call(parcel);
         self.await_code(BR_TRANSACTION_COMPLETE);
     }
 
@@ -147,7 +151,7 @@ impl Ipc {
     pub fn call_and_keep(&mut self, parcel: &Parcel) -> TransactionData {
         self.queue(Command::RawTransaction(parcel.header));
         self.await_code(BR_TRANSACTION_COMPLETE);
-        self.await_message(BR_REPLY)
+        self.await_transaction(BR_REPLY)
     }
 
     pub fn call(&mut self, parcel: &Parcel) {
@@ -157,7 +161,7 @@ impl Ipc {
 
     #[inline(always)]
     pub fn receive(&mut self) -> TransactionData {
-        self.await_message(BR_TRANSACTION)
+        self.await_transaction(BR_TRANSACTION)
     }
 
     pub fn reply(&mut self, parcel: &Parcel) {
@@ -178,19 +182,19 @@ impl Ipc {
     #[inline(always)]
     pub fn next_event(&mut self) -> Event {
         if self.unread.is_empty() {
-            self.talk(READ_SIZE);
+            self.talk_with_driver(READ_SIZE);
         }
         match self.take() {
-            BR_NOOP => Event::Bookkeeping,
+            BR_NOOP => Event::Handled,
             BR_TRANSACTION_COMPLETE => Event::Complete,
-            BR_TRANSACTION => Event::Call(self.take_message()),
-            BR_REPLY => Event::Reply(self.take_message()),
+            BR_TRANSACTION => Event::Call(self.take_transaction()),
+            BR_REPLY => Event::Reply(self.take_transaction()),
             code => self.rare_event(code),
         }
     }
 
     #[inline(always)]
-    fn take_message(&mut self) -> TransactionData {
+    fn take_transaction(&mut self) -> TransactionData {
         let message = self.take();
         touch(&message);
         message
@@ -199,15 +203,15 @@ impl Ipc {
     fn rare_event(&mut self, code: u32) -> Event {
         match code {
             BR_TRANSACTION_SEC_CTX => {
-                let call = self.take_message();
-                self.has_seen_label = self.take::<u64>() != 0;
+                let call = self.take_transaction();
+                self.has_seen_secctx = self.take::<u64>() != 0;
                 return Event::Call(call);
             }
             BR_DEAD_BINDER => return Event::Death(self.take()),
             BR_CLEAR_DEATH_NOTIFICATION_DONE => return Event::DeathCleared(self.take()),
-            _ => self.keep_books(code),
+            _ => self.handle_ref_command(code),
         }
-        Event::Bookkeeping
+        Event::Handled
     }
 
     pub fn has_unread(&self) -> bool {

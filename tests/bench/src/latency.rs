@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The longest call of an urgent thread, while a hog has preempted a lowly thread of its process.
-//! If the call needs a lock that the lowly thread holds, it takes as long as the hog's burst.
+//! The longest call of a real-time thread, while a CPU hog has preempted a background thread of its
+//! process. If the call needs a lock that the background thread holds, it takes as long as the
+//! hog's burst.
 
 use crate::client::{sized, MANAGER};
 use crate::ipc::{self, Ipc, Parcel};
-use crate::meter;
+use crate::{meter, sched};
 use binder_client::{abi::*, os, Binder, Child, Command, Device, Message, Port};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -25,9 +26,9 @@ const MAPPING_SIZE: usize = 4 << 20;
 /// After this many full bursts, more would only take time.
 const ENOUGH_STALLS: u32 = 10;
 
-/// What the lowly thread does.
+/// What the background thread does.
 #[derive(Clone, Copy, PartialEq)]
-enum Chore {
+enum Background {
     /// Replies are kept, so that each lands in a page that was never used.
     Mapping,
     /// Replies are freed, so that there is a page to reclaim.
@@ -35,7 +36,7 @@ enum Chore {
 }
 
 fn serve() {
-    meter::become_real_time(URGENT);
+    sched::become_real_time(URGENT);
     let binder = ipc::open();
     os::wait_until(|| binder.set_context_manager_ext(Node::default(), NODE_INHERIT_RT).is_ok());
     let reply = Parcel::new(0, sized(Message::new(), REPLY_SIZE));
@@ -57,23 +58,23 @@ fn map_and_unmap() {
     }
 }
 
-fn toil(chore: Chore, is_over: &AtomicBool) {
-    meter::set_own_nice(19);
+fn work_in_background(background: Background, is_over: &AtomicBool) {
+    sched::set_own_nice(19);
     let drop_caches = File::create("/proc/sys/vm/drop_caches").expect("drop_caches");
     let request = |what: &[u8]| drop_caches.write_all_at(what, 0).expect("drop_caches");
     request(b"4"); // no more lines in the log
     while !is_over.load(Relaxed) {
-        match chore {
-            Chore::Mapping => map_and_unmap(),
-            Chore::Reclaim => request(b"2"),
+        match background {
+            Background::Mapping => map_and_unmap(),
+            Background::Reclaim => request(b"2"),
         }
     }
 }
 
-/// Preempts the lowly thread at a different point each time, and has the call made then. A burst
-/// stops early once the call is over, since the rest could change nothing.
+/// Preempts the background thread at a different point each time, and has the call made then. A
+/// burst stops early once the call is over, since the rest could change nothing.
 fn hog(go: Sender<()>, is_calling: &AtomicBool) {
-    meter::become_real_time(HOG);
+    sched::become_real_time(HOG);
     let mut stalls = 0;
     for round in 0..CALLS {
         thread::sleep(Duration::from_nanos(u64::from(5000 + round * 97)));
@@ -89,13 +90,18 @@ fn hog(go: Sender<()>, is_calling: &AtomicBool) {
     }
 }
 
-fn longest_call(device: Device, chore: Chore, go: Receiver<()>, is_calling: &AtomicBool) -> f64 {
-    meter::become_real_time(URGENT);
+fn longest_call(
+    device: Device,
+    background: Background,
+    go: Receiver<()>,
+    is_calling: &AtomicBool,
+) -> f64 {
+    sched::become_real_time(URGENT);
     let parcel = Parcel::new(MANAGER, sized(Message::new(), 64));
     let mut ipc = Ipc::new(device);
     let mut call = || {
         let reply = ipc.call_and_keep(&parcel);
-        if chore == Chore::Reclaim {
+        if background == Background::Reclaim {
             ipc.queue(Command::FreeBuffer(reply.buffer));
             ipc.flush();
         }
@@ -110,16 +116,16 @@ fn longest_call(device: Device, chore: Chore, go: Receiver<()>, is_calling: &Ato
     timed.fold(0.0, f64::max)
 }
 
-fn worst_latency(chore: Chore) -> f64 {
+fn worst_latency(background: Background) -> f64 {
     let _server = Child::fork(serve);
     meter::settle();
     let binder = Binder::open("/dev/binder", MAPPING_SIZE).expect("opening /dev/binder");
     let (is_over, is_calling) = (&AtomicBool::new(false), &AtomicBool::new(false));
     let (go, when_to_go) = mpsc::channel();
     thread::scope(|scope| {
-        let urgent = scope.spawn(|| longest_call(*binder, chore, when_to_go, is_calling));
+        let urgent = scope.spawn(|| longest_call(*binder, background, when_to_go, is_calling));
         meter::settle();
-        scope.spawn(|| toil(chore, is_over));
+        scope.spawn(|| work_in_background(background, is_over));
         thread::sleep(BURST);
         scope.spawn(|| hog(go, is_calling));
         let latency = urgent.join();
@@ -129,6 +135,6 @@ fn worst_latency(chore: Chore) -> f64 {
 }
 
 pub fn measure() {
-    println!("latency/mapping {}", worst_latency(Chore::Mapping));
-    println!("latency/reclaim {}", worst_latency(Chore::Reclaim));
+    println!("latency/mapping {}", worst_latency(Background::Mapping));
+    println!("latency/reclaim {}", worst_latency(Background::Reclaim));
 }

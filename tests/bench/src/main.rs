@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The benchmarks. All but `one-server` need a guest whose clock counts instructions. Each prints
-//! lines of `NAME VALUE`. docs/performance.md has the method.
+//! The benchmarks. Each prints lines of `NAME VALUE`. docs/performance.md has the method.
+//!
+//! `times` and `one-server` are for a real clock, and `placement` and `urgent` for either kind. The
+//! others need a guest whose clock counts instructions.
 
 mod android;
 mod calls;
@@ -12,6 +14,7 @@ mod ipc;
 mod latency;
 mod memory;
 mod meter;
+mod sched;
 mod server;
 mod teardown;
 
@@ -19,6 +22,7 @@ use meter::Meter;
 
 fn usage() -> ! {
     eprintln!("usage: binder-bench android|calls|latency|neighbour|growth|teardown|fresh|memory");
+    eprintln!("       binder-bench placement|urgent|times");
     eprintln!("       binder-bench rows ROW...");
     eprintln!("       binder-bench trace ROW OPERATIONS");
     eprintln!("       binder-bench events OPERATIONS");
@@ -34,7 +38,7 @@ fn number(word: &str) -> usize {
 fn run_rows(rows: &[&str], meter: Meter) {
     let mut crowd = android::Crowd::default();
     for &row in rows {
-        crowd.suit(row);
+        crowd.resize_for(row);
         if calls::ROWS.contains(&row) {
             calls::run(row, meter);
         } else if android::ROWS.contains(&row) || row == android::LABELLED {
@@ -49,10 +53,18 @@ fn run_rows(rows: &[&str], meter: Meter) {
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        // Starting a crowd takes longer than all the other rows, and one CPU shows what it costs.
+        ["android"] if sched::has_several_cpus() => run_rows(android::UNCROWDED_ROWS, Meter::Count),
         ["android"] => run_rows(&android::ROWS, Meter::Count),
         ["calls"] => run_rows(&calls::ROWS, Meter::Count),
         ["latency"] => latency::measure(),
         ["neighbour"] => android::neighbour::measure(),
+        ["placement"] => android::placement::measure(),
+        ["urgent"] => android::urgent::measure(),
+        ["times"] => {
+            run_rows(android::TIMED_ROWS, Meter::Time);
+            android::placement::measure();
+        }
         ["growth"] => growth::measure(),
         ["teardown"] => teardown::measure(),
         ["fresh"] => fresh::measure(),

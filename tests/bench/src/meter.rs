@@ -1,13 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Counting instructions. With `-icount shift=0`, each one advances the clock by a nanosecond.
+//! Measuring by the guest's clock. With `-icount shift=0`, each instruction of any CPU advances
+//! that clock by a nanosecond, so a time is a count of instructions.
 
-use binder_client::os;
 use std::time::{Duration, Instant};
 
 pub const BATCH: usize = 256;
 
-/// What the whole guest executes during `work`, which must never leave the CPU idle.
+/// How long [`Meter::Time`] warms an operation up, and how long it then times it.
+const WARM_UP: Duration = Duration::from_millis(200);
+const TIMED: Duration = Duration::from_secs(1);
+
+/// What the whole guest executes during `work`, which must never leave every CPU idle.
 pub fn instructions(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
     work();
@@ -28,6 +32,40 @@ pub fn median(samples: impl Iterator<Item = f64>) -> f64 {
     samples[samples.len() / 2]
 }
 
+/// The smallest of the `sorted` samples that `percent` of them do not exceed.
+fn percentile(sorted: &[f64], percent: usize) -> f64 {
+    sorted[(sorted.len() * percent).div_ceil(100) - 1]
+}
+
+/// Prints the mean and three percentiles of `samples`.
+pub fn print_distribution(figure: &str, mut samples: Vec<f64>) {
+    samples.sort_by(f64::total_cmp);
+    println!("{figure}/mean {}", samples.iter().sum::<f64>() / samples.len() as f64);
+    for percent in [50, 90, 99] {
+        println!("{figure}/p{percent} {}", percentile(&samples, percent));
+    }
+}
+
+/// Times `operation` again and again until `duration` has passed.
+fn times_during(duration: Duration, mut operation: impl FnMut()) -> Vec<f64> {
+    let start = Instant::now();
+    let mut times = Vec::new();
+    while start.elapsed() < duration {
+        times.push(instructions(&mut operation));
+    }
+    times
+}
+
+/// Times `operation` `count` times, each after a sleep of `shortest` to twice that. The sleeps
+/// differ, so that the operations begin at all points between two timer ticks.
+pub fn times_after_sleeps(count: u32, shortest: Duration, mut operation: impl FnMut()) -> Vec<f64> {
+    let time = |round| {
+        std::thread::sleep(shortest + shortest * (round * 37 % 100) / 100);
+        instructions(&mut operation)
+    };
+    (0..count).map(time).collect()
+}
+
 /// The cost of one warm operation. `repeat` performs as many as it is told.
 pub fn per_operation(repeat: impl FnMut(usize)) -> f64 {
     in_batches_of(BATCH, repeat)
@@ -43,6 +81,8 @@ fn in_batches_of(batch: usize, mut repeat: impl FnMut(usize)) -> f64 {
 pub enum Meter {
     /// Prints its cost.
     Count,
+    /// Times single operations, and prints their distribution. This is for a real clock.
+    Time,
     /// Runs this many for the profiler.
     Trace(usize),
 }
@@ -51,6 +91,10 @@ impl Meter {
     pub fn run(self, figure: &str, batch: usize, mut repeat: impl FnMut(usize)) {
         match self {
             Self::Count => println!("{figure} {}", in_batches_of(batch, repeat)),
+            Self::Time => {
+                times_during(WARM_UP, || repeat(1));
+                print_distribution(figure, times_during(TIMED, || repeat(1)));
+            }
             Self::Trace(count) => {
                 repeat(count);
                 toggle_profiler();
@@ -66,22 +110,23 @@ pub fn settle() {
     std::thread::sleep(Duration::from_secs(1));
 }
 
-pub fn set_own_nice(nice: i32) {
-    // SAFETY: Takes no pointer.
-    os::check(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) }).expect("setpriority");
-}
-
-pub fn become_real_time(sched_priority: i32) {
-    let priority = libc::sched_param { sched_priority };
-    // SAFETY: `priority` outlives the call.
-    os::check(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).unwrap();
-}
-
 /// Starts or stops the profiler's count: its plugin looks for this no-op.
 pub fn toggle_profiler() {
     // SAFETY: It does nothing.
     #[cfg(target_arch = "x86_64")]
     unsafe {
         std::arch::asm!("nop dword ptr [rax + 0x626e6462]");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_percentile_is_the_sample_of_that_rank() {
+        let samples: Vec<f64> = (1..=200).map(f64::from).collect();
+        assert_eq!([50, 90, 99].map(|percent| percentile(&samples, percent)), [100., 180., 198.]);
+        assert_eq!(percentile(&[7.0], 50), 7.0);
     }
 }

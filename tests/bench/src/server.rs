@@ -26,8 +26,8 @@ pub mod code {
     /// Closes the device after replying, and opens it again.
     pub const REOPEN: u32 = 9;
     /// The two oneway calls.
-    pub const NOTE: u32 = 10;
-    pub const LAST_NOTE: u32 = 11;
+    pub const ONEWAY: u32 = 10;
+    pub const LAST_ONEWAY: u32 = 11;
 }
 
 /// The end to read, and the end to write.
@@ -59,7 +59,7 @@ impl Server {
         meter::settle();
     }
 
-    /// Waits until the server has handled a `LAST_NOTE`.
+    /// Waits until the server has handled a `LAST_ONEWAY`.
     pub fn await_burst(&self) {
         (&self.bursts_handled).read_exact(&mut [0]).expect("the server died");
     }
@@ -92,7 +92,7 @@ fn serve(device: Device, mut report: &'static File) {
         let nodes;
         let mut reply = &plain;
         match call.code {
-            code::PING | code::NOTE | code::REOPEN => {}
+            code::PING | code::ONEWAY | code::REOPEN => {}
             code::PING_DEFERRED => reply = &deferred,
             code::CLOSE_FD => Device(arguments::<FlatObject>(&call).value as i32).close().unwrap(),
             code::GET_NODES => {
@@ -110,7 +110,7 @@ fn serve(device: Device, mut report: &'static File) {
                 let builder = thread::Builder::new().stack_size(64 << 10);
                 builder.spawn(move || serve(device, report)).unwrap();
             }
-            code::LAST_NOTE => report.write_all(&[0]).unwrap(),
+            code::LAST_ONEWAY => report.write_all(&[0]).unwrap(),
             unknown => panic!("unknown code {unknown}"),
         }
         if call.code != code::KEEP_BUFFER {

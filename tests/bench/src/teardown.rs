@@ -4,8 +4,8 @@
 
 use crate::client::{ping, Client, MANAGER};
 use crate::ipc::{Ipc, Parcel};
-use crate::meter;
 use crate::server::Server;
+use crate::{meter, sched};
 use binder_client::counts::Counts;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
@@ -50,7 +50,7 @@ fn only_the_server_is_left() -> bool {
 }
 
 /// The context manager's node stays.
-fn the_owner_has_let_go() -> bool {
+fn the_nodes_are_released() -> bool {
     only_the_server_is_left() && Counts::read().of("node") == 1
 }
 
@@ -73,7 +73,7 @@ fn cost_of_closing(client: Client, is_over: fn() -> bool) -> f64 {
 /// The longest that a real-time thread waits for the CPU until `done`. The kernel is preemptible,
 /// so only a spinlock or the like holds it up.
 fn probe(done: &AtomicBool) -> Duration {
-    meter::become_real_time(1);
+    sched::become_real_time(1);
     let mut longest = Duration::ZERO;
     while !done.load(Relaxed) {
         let start = Instant::now();
@@ -114,7 +114,7 @@ fn measure_with_owner(count: u32) {
         cost_of_closing(client, only_the_server_is_left)
     });
     let reading = with_filled_client(hold_handles, count, |client, _| {
-        cost_of_closing(client, the_owner_has_let_go)
+        cost_of_closing(client, the_nodes_are_released)
     });
     println!("teardown/stopped/{count} {}", stopped / f64::from(count));
     println!("teardown/reading/{count} {}", reading / f64::from(count));

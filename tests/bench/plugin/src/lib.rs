@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A QEMU plugin that records what a one-CPU guest executes between two marker instructions.
+//! A QEMU plugin that records what a guest executes between two marker instructions. The guest
+//! must count instructions, so that QEMU runs its CPUs one at a time.
 //!
 //! `-plugin libbench_plugin.so,out=FOLDER` writes two files for each such span, numbered from 0:
 //!

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The README's bar chart: each operation's instructions, as a share of the C driver's.
+//! The README's bar chart: each operation's instructions on two CPUs, as a share of the C driver's.
 
 use crate::figures::{grouped, Figures};
 use crate::tables::{Row, ANDROID};
@@ -13,7 +13,7 @@ const DRIVERS: [(&str, &str, &str); 3] = [
 ];
 
 /// The call to a pool, and its variants.
-const ROWS: &[Row] = ANDROID.split_at(8).0;
+const ROWS: &[Row] = ANDROID.split_at(9).0;
 
 const WIDTH: usize = 760;
 const MARGIN: usize = 16;
@@ -32,17 +32,21 @@ fn bar(x: usize, y: usize, width: usize, colour: &str) -> String {
 }
 
 pub fn svg(figures: &Figures) -> String {
-    let share = |driver, name| figures.over_c(driver, name).expect("a driver was not measured");
+    let on_two_cpus = |name| format!("2cpus/{name}");
+    let share = |driver, name| {
+        figures.over_c(driver, &on_two_cpus(name)).expect("a driver was not measured")
+    };
     let shares = ROWS.iter().flat_map(|row| DRIVERS.map(|driver| share(driver.0, row.0)));
     let scale = LONGEST_BAR / shares.fold(0.0, f64::max);
 
-    let title = "Instructions per operation, counted in QEMU (fewer is better)";
+    let title = "Instructions per operation on two CPUs, counted in QEMU (fewer is better)";
     let mut body = text(MARGIN, 28, " font-size=\"16\" font-weight=\"bold\"", title);
     for (index, (_, label, colour)) in DRIVERS.iter().enumerate() {
         let x = BARS_LEFT + index * 110;
         body += &(bar(x, 44, 13, colour) + &text(x + 19, 55, "", label));
     }
-    for (group, (name, label)) in ROWS.iter().enumerate() {
+    for (group, &(name, label)) in ROWS.iter().enumerate() {
+        let label = label.split_once(": ").map_or(label, |(_row, description)| description);
         let top = BARS_TOP + group * GROUP_PITCH;
         let weight = if group == 0 { " font-weight=\"bold\"" } else { "" };
         let style = format!(" text-anchor=\"end\"{weight}");
@@ -50,7 +54,7 @@ pub fn svg(figures: &Figures) -> String {
         for (index, (driver, _, colour)) in DRIVERS.iter().enumerate() {
             let (y, share) = (top + index * BAR_PITCH, share(driver, name));
             let width = (share * scale).round() as usize;
-            let count = grouped(figures.median(driver, name).unwrap());
+            let count = grouped(figures.median(driver, &on_two_cpus(name)).unwrap());
             body += &bar(BARS_LEFT, y, width, colour);
             body += &text(BARS_LEFT + width + 6, y + 11, "", &format!("{count} ({share:.2})"));
         }

@@ -3,7 +3,7 @@
 //! For how long the driver holds each of its locks. Every number is per operation.
 
 use crate::profile::{ranked, takes_a_lock};
-use crate::trace::{Function, Place, Trace};
+use crate::trace::{Function, Origin, Trace};
 use std::collections::{HashMap, HashSet};
 
 /// From taking a lock to releasing it.
@@ -25,7 +25,7 @@ fn holds(trace: &Trace) -> Vec<Hold> {
             holds.push(Hold { lock: store.target, taker, instructions });
         } else if is_taking {
             let taker = store.callers.iter().find(|caller| !takes_a_lock(caller));
-            if let Some(taker) = taker.filter(|taker| taker.place == Place::Driver) {
+            if let Some(taker) = taker.filter(|taker| taker.origin == Origin::Driver) {
                 held.insert(store.target, (&**taker, store.clock));
             }
         }

@@ -3,8 +3,10 @@
 //! Turns what the guests measured into tables, a chart and profiles. It runs in the build root.
 
 mod chart;
+mod columns;
 mod figures;
 mod locks;
+mod markdown;
 mod profile;
 mod tables;
 mod trace;
@@ -36,13 +38,15 @@ fn main() {
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     match arguments[..] {
         ["tables", figures] => {
-            for table in tables::all(&Figures::parse(&read(figures))) {
+            let figures = Figures::parse(&read(figures));
+            for table in tables::documented(&figures).iter().chain(&tables::undocumented(&figures))
+            {
                 println!("{table}");
             }
         }
         ["chart", figures] => print!("{}", chart::svg(&Figures::parse(&read(figures)))),
         ["update", figures, document] => {
-            let tables = tables::all(&Figures::parse(&read(figures)));
+            let tables = tables::documented(&Figures::parse(&read(figures)));
             let text = tables.iter().fold(read(document), |text, table| table.replace_in(&text));
             fs::write(document, text).expect("cannot write the document");
         }

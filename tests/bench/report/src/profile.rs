@@ -2,7 +2,7 @@
 
 //! Views of a trace. Every number is per operation.
 
-use crate::trace::{Function, Place, Trace};
+use crate::trace::{Function, Origin, Trace};
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};
@@ -43,19 +43,19 @@ pub fn takes_a_lock(function: &Function) -> bool {
 }
 
 /// Counts calls into a family of functions from outside it.
-fn calls_into(trace: &Trace, family: &[&str], from: &[Place]) -> f64 {
+fn calls_into(trace: &Trace, family: &[&str], from: &[Origin]) -> f64 {
     trace
         .calls()
-        .filter(|(caller, _, _)| from.contains(&caller.place) && !is_one_of(family, caller))
+        .filter(|(caller, _, _)| from.contains(&caller.origin) && !is_one_of(family, caller))
         .filter(|(_, callee, _)| is_one_of(family, callee))
         .fold(0.0, |sum, (_, _, count)| sum + count)
 }
 
 fn events(trace: &Trace) -> [(&'static str, f64); 4] {
-    let anywhere = [Place::Driver, Place::Kernel];
+    let anywhere = [Origin::Driver, Origin::Kernel];
     [
         ("allocations", calls_into(trace, ALLOCATORS, &anywhere)),
-        ("driver-locks", calls_into(trace, LOCKS, &[Place::Driver])),
+        ("driver-locks", calls_into(trace, LOCKS, &[Origin::Driver])),
         ("all-locks", calls_into(trace, LOCKS, &anywhere)),
         ("switches", calls_into(trace, &["__switch_to_asm"], &anywhere)),
     ]
@@ -89,12 +89,13 @@ pub fn print_functions(trace: &Trace) {
     println!("instructions   calls  in      function");
     for (function, instructions) in ranked(steps()) {
         let calls = calls.get(function).unwrap_or(&0.0);
-        let place = function.place.name();
-        println!("{instructions:12.0} {calls:7.1}  {place:7} {}", function.name);
+        let origin = function.origin.name();
+        println!("{instructions:12.0} {calls:7.1}  {origin:7} {}", function.name);
     }
     println!();
-    for (place, instructions) in totals(steps().map(|(function, count)| (function.place, count))) {
-        println!("{instructions:12.0} in {}", place.name());
+    for (origin, instructions) in totals(steps().map(|(function, count)| (function.origin, count)))
+    {
+        println!("{instructions:12.0} in {}", origin.name());
     }
     println!("{:12.0} in all\n", steps().map(|(_, count)| count).sum::<f64>());
     for (name, count) in events(trace) {
@@ -135,7 +136,7 @@ fn own_line(positions: &str) -> Option<(&str, usize)> {
 }
 
 pub fn print_lines(trace: &Trace, module: &str) {
-    let steps = trace.steps.iter().filter(|step| step.function.place == Place::Driver);
+    let steps = trace.steps.iter().filter(|step| step.function.origin == Origin::Driver);
     let offsets = steps.clone().map(|step| step.address.wrapping_sub(trace.driver_text));
     let positions = symbolize(module, offsets.collect());
     let costs = steps.zip(&positions).map(|(step, positions)| {

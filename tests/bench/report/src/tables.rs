@@ -1,79 +1,64 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Markdown tables of `make bench` and docs/performance.md.
+//! Which figures go in which table of `make bench` and docs/performance.md.
+//!
+//! lab/bench puts `2cpus/` before a count of `android` or `calls` on two CPUs, and `kvm/` or `tcg/`
+//! before a figure of `times`.
 
-use crate::figures::{grouped, Figures};
-use std::fmt;
+use crate::columns::*;
+use crate::figures::Figures;
+use crate::markdown::Table;
 
-/// A figure's name, and its label.
+/// A figure's name, and its label. A name with `{a,b}` in it stands for one figure with each of
+/// those words, and their values share a cell.
 pub type Row = (&'static str, &'static str);
 
-pub const ANDROID: [Row; 12] = [
-    ("android/pool", "call to a pool"),
-    ("android/nice", "call from nice -10"),
-    ("android/hidl", "HIDL call with two strings"),
-    ("android/nested", "call with a nested callback"),
-    ("android/epoll", "call to a server that uses epoll"),
-    ("android/objects", "call with 8 binders"),
-    ("android/yield", "oneway to an idle pool, and a yield"),
-    ("android/burst", "oneway, in bursts of 64"),
-    ("android/open", "open, register a callback, close"),
-    ("android/open-crowd", "the same beside 1,000 processes"),
-    ("android/freeze", "freeze and thaw"),
-    ("android/freeze-crowd", "the same beside 1,000 processes"),
+pub const ANDROID: [Row; 13] = [
+    ("android/pool", "`pool`: call to a pool"),
+    ("android/nice", "`nice`: call from nice -10"),
+    ("android/hidl", "`hidl`: HIDL call with two strings"),
+    ("android/nested", "`nested`: call with a nested callback"),
+    ("android/epoll", "`epoll`: call to a server that uses epoll"),
+    ("android/objects", "`objects`: call with 8 binders"),
+    ("android/mix", "`mix`: Android's mix of calls"),
+    ("android/yield", "`yield`: oneway to an idle pool, and a yield"),
+    ("android/burst", "`burst`: oneway, in bursts of 64"),
+    ("android/open", "`open`: open, register a callback, close"),
+    ("android/open-crowd", "`open-crowd`: the same beside 1,000 processes"),
+    ("android/freeze", "`freeze`: freeze and thaw"),
+    ("android/freeze-crowd", "`freeze-crowd`: the same beside 1,000 processes"),
 ];
 
-pub const CALLS: [Row; 7] = [
-    ("calls/64", "call, 64 B"),
-    ("calls/4k", "call, 4 KiB"),
-    ("calls/256k", "call, 256 KiB"),
-    ("calls/fd", "call with one fd"),
-    ("calls/binder", "call with one binder"),
-    ("calls/oneway", "oneway, 64 B"),
-    ("calls/defer", "call, 64 B, TF_DEFER_COMPLETE"),
-];
-
-const EVENTS: [Row; 4] = [
-    ("allocations", "heap allocations"),
-    ("driver-locks", "locks that the driver takes"),
-    ("all-locks", "locks in the whole kernel"),
-    ("switches", "context switches"),
-];
-
-/// A series of figures, its label, and its sizes, the small case first.
-type Series = (&'static str, &'static str, &'static [u32]);
-
-const GROWTH: [Series; 4] = [
-    ("growth/handles", "call, live nodes and handles", &[10, 1000, 100_000]),
-    ("growth/binder", "call with one binder, live nodes and handles", &[10, 1000, 100_000]),
-    ("growth/buffers", "call, outstanding buffers", &[10, 10_000]),
-    ("growth/threads", "call, idle threads", &[10, 1000]),
-];
-
-const TEARDOWN: [Series; 6] = [
-    ("nodes", "nodes", &[1000, 10_000, 100_000]),
-    ("handles", "handles", &[1000, 10_000, 100_000]),
-    ("stopped", "handles, owner stopped", &[1000, 10_000, 100_000]),
-    ("reading", "handles, until the owner has read", &[1000, 10_000, 100_000]),
-    ("buffers", "buffers", &[1000, 10_000]),
-    ("threads", "threads", &[100, 1000]),
-];
-
-const FRESH: [Row; 2] = [
-    ("fresh/open", "open, mmap and the first ioctl"),
-    ("fresh/call", "first call between two fresh mappings"),
-];
-
-const MEMORY: [Row; 4] = [
-    ("memory/idle", "idle process"),
-    ("memory/used", "idle process, after one call"),
-    ("memory/node", "node"),
-    ("memory/handle", "handle"),
+const CALLS: [Row; 7] = [
+    ("calls/64", "`64`: call of 64 bytes"),
+    ("calls/4k", "`4k`: of 4 KiB"),
+    ("calls/256k", "`256k`: of 256 KiB"),
+    ("calls/fd", "`fd`: with an fd, which is closed"),
+    ("calls/binder", "`binder`: with a binder"),
+    ("calls/oneway", "`oneway`: in bursts of 64"),
+    ("calls/defer", "`defer`: with `TF_DEFER_COMPLETE`"),
 ];
 
 const STOCK: [Row; 2] = [
-    ("stock/pool", "call to a pool"),
-    ("stock/labelled", "the same under SELinux, with a security context"),
+    ("stock/pool", "`pool`: call to a pool"),
+    ("stock/labelled", "`labelled`: under SELinux, with a secctx"),
+];
+
+const PLACEMENT: [Row; 5] = [
+    ("placement/idle", "a call on an idle machine"),
+    ("placement/works-on", "its handler works on for 2 ms after the reply"),
+    ("placement/works-on-pinned", "the same, with the caller pinned to one CPU"),
+    ("placement/apart", "caller and pool pinned to different CPUs"),
+    ("placement/pairs", "two pairs, in streams of 100 µs calls"),
+];
+
+const URGENT: [Row; 2] = [("urgent/call/p50", "median"), ("urgent/call/p99", "99th percentile")];
+
+const EVENTS: [Row; 4] = [
+    ("events/{pool,64}/allocations", "heap allocations"),
+    ("events/{pool,64}/driver-locks", "locks that the driver takes"),
+    ("events/{pool,64}/all-locks", "locks in the whole kernel"),
+    ("events/{pool,64}/switches", "context switches"),
 ];
 
 const LOCK: [Row; 3] = [
@@ -91,6 +76,34 @@ const NEIGHBOUR: [Row; 3] = [
     ("neighbour/oneway", "instructions until a oneway call that it sends is handled"),
 ];
 
+const GROWTH: [Row; 5] = [
+    ("growth/handles/{10,1000,100000}", "call, with 10 / 1,000 / 100,000 nodes and handles"),
+    ("growth/binder/{10,1000,100000}", "the same, carrying one binder"),
+    ("growth/buffers/{10,10000}", "call, with 10 / 10,000 outstanding buffers"),
+    ("growth/threads/{10,1000}", "call, with 10 / 1,000 idle loopers"),
+    ("growth/waiting/{10,10000}", "queuing a call, with 10 / 10,000 waiting"),
+];
+
+const TEARDOWN: [Row; 6] = [
+    ("teardown/nodes/{1000,10000,100000}", "1,000 / 10,000 / 100,000 nodes"),
+    ("teardown/handles/{1000,10000,100000}", "as many handles"),
+    ("teardown/stopped/{1000,10000,100000}", "the same, owner stopped"),
+    ("teardown/reading/{1000,10000,100000}", "the same, until the owner has read"),
+    ("teardown/buffers/{1000,10000}", "1,000 / 10,000 buffers"),
+    ("teardown/threads/{100,1000}", "100 / 1,000 threads"),
+];
+
+const FRESH: [Row; 2] = [
+    ("fresh/open", "open, mmap and the first ioctl"),
+    ("fresh/call", "first call between two fresh mappings"),
+];
+
+const MEMORY: [Row; 3] = [
+    ("memory/{idle,used}", "idle process, before / after one call"),
+    ("memory/node", "node"),
+    ("memory/handle", "handle"),
+];
+
 const THROUGHPUT: [Row; 4] = [
     ("throughput/1", "1 client and its server"),
     ("throughput/4", "4 clients, each with a server"),
@@ -98,184 +111,145 @@ const THROUGHPUT: [Row; 4] = [
     ("one-server/16", "16 clients of one pool"),
 ];
 
-type Cell = Option<String>;
-
-pub struct Table {
-    header: Vec<&'static str>,
-    rows: Vec<(String, Vec<Cell>)>,
+/// Expands the `{a,b}` of a name, as a shell would.
+fn expand(name: &str) -> Vec<String> {
+    let Some((head, rest)) = name.split_once('{') else { return vec![name.into()] };
+    let (words, tail) = rest.split_once('}').expect("a closing brace");
+    words.split(',').map(|word| format!("{head}{word}{tail}")).collect()
 }
 
-impl Table {
-    /// Rows and columns that have no figure are left out.
-    fn lines(&self) -> Vec<Vec<&str>> {
-        let is_filled = |column: &usize| self.rows.iter().any(|row| row.1[*column].is_some());
-        let columns: Vec<usize> = (0..self.header.len() - 1).filter(is_filled).collect();
-        let mut lines = vec![vec![self.header[0]]];
-        lines[0].extend(columns.iter().map(|column| self.header[column + 1]));
-        for (label, cells) in self.rows.iter().filter(|row| row.1.iter().any(Option::is_some)) {
-            let cells = columns.iter().map(|&column| cells[column].as_deref().unwrap_or(""));
-            lines.push([label.as_str()].into_iter().chain(cells).collect());
-        }
-        lines
+/// The cell is empty if none of its figures was measured.
+fn cell(figures: &Figures, column: &Column, name: &str) -> String {
+    let values: Vec<_> = expand(name).iter().map(|name| column.1(figures, name)).collect();
+    if values.iter().all(Option::is_none) {
+        return String::new();
     }
-
-    /// Replaces the table of `document` whose first heading is the same as this one's.
-    pub fn replace_in(&self, document: &str) -> String {
-        let heading = format!("\n| {} ", self.header[0]);
-        let start = document.find(&heading).unwrap_or_else(|| panic!("no table has{heading}")) + 1;
-        let lines = document[start..].split_inclusive('\n');
-        let length: usize = lines.take_while(|line| line.starts_with('|')).map(str::len).sum();
-        format!("{}{self}{}", &document[..start], &document[start + length..])
-    }
+    values.iter().map(|value| value.as_deref().unwrap_or("-")).collect::<Vec<_>>().join(" / ")
 }
 
-impl fmt::Display for Table {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let lines = self.lines();
-        let width = |column: usize| lines.iter().map(|it| it[column].chars().count()).max();
-        let widths: Vec<usize> = (0..lines[0].len()).filter_map(width).collect();
-        for (index, line) in lines.iter().enumerate() {
-            write!(f, "| {:1$} |", line[0], widths[0])?;
-            for (cell, width) in line.iter().zip(&widths).skip(1) {
-                write!(f, " {cell:>width$} |")?;
+/// What one table shows.
+struct Layout<'a> {
+    title: &'a str,
+    /// Each row's name takes the place of the `*` in this.
+    names: &'a str,
+    rows: &'a [Row],
+    columns: &'a [Column],
+}
+
+impl Layout<'_> {
+    /// Rows and columns that have no figure are left out, and so is a table that has none.
+    fn fill(&self, figures: &Figures) -> Option<Table> {
+        let cell = |column, row: &Row| cell(figures, column, &self.names.replace('*', row.0));
+        let is_filled = |column: &_| self.rows.iter().any(|row| !cell(*column, row).is_empty());
+        let columns: Vec<&Column> = self.columns.iter().filter(is_filled).collect();
+        let headings = columns.iter().map(|column| column.0);
+        let mut lines = vec![[self.title].into_iter().chain(headings).map(String::from).collect()];
+        for row in self.rows {
+            let cells: Vec<String> = columns.iter().map(|column| cell(column, row)).collect();
+            if cells.iter().any(|cell| !cell.is_empty()) {
+                lines.push([vec![row.1.into()], cells].concat());
             }
-            if index == 0 {
-                write!(f, "\n|-{}-|", "-".repeat(widths[0]))?;
-                for width in &widths[1..] {
-                    write!(f, "-{}:|", "-".repeat(*width))?;
-                }
-            }
-            writeln!(f)?;
         }
-        Ok(())
+        (lines.len() > 1).then_some(Table(lines))
     }
 }
 
-fn ratio(value: Option<f64>) -> Cell {
-    value.map(|value| format!("{value:.2}"))
+const fn layout<'a>(
+    title: &'a str,
+    names: &'a str,
+    rows: &'a [Row],
+    columns: &'a [Column],
+) -> Layout<'a> {
+    Layout { title, names, rows, columns }
 }
 
-fn beside_c(figures: &Figures, title: &'static str, rows: &[Row]) -> Table {
-    let row = |&(name, label): &Row| {
-        let figure = |driver| figures.median(driver, name).map(grouped);
-        let cells = vec![
-            figure("ours"),
-            figure("c"),
-            figure("upstream"),
-            ratio(figures.over_c("ours", name)),
-            ratio(figures.over_c("upstream", name)),
-        ];
-        (label.into(), cells)
-    };
-    Table {
-        header: vec![title, "Ours", "C", "Upstream Rust", "Ours / C", "Upstream / C"],
-        rows: rows.iter().map(row).collect(),
-    }
+const BESIDE_C: &[Column] = &[OURS, C, OURS_OVER_C];
+const ALL_DRIVERS: &[Column] = &[OURS, C, UPSTREAM, OURS_OVER_C, UPSTREAM_OVER_C];
+const HEADLINE: &[Column] = &[OURS, C, UPSTREAM, OURS_OVER_C, CHANGES_CPU[0], CHANGES_CPU[1]];
+const RATES: &[Column] = &[WITH_SPREAD[0], WITH_SPREAD[1], WITH_SPREAD[2], OURS_OVER_C, OFF_OVER_C];
+const TIMES: &[Column] = &[MICROSECONDS[0], MICROSECONDS[1], MICROSECONDS[2], OURS_OVER_C];
+
+const DOCUMENTED: [Layout; 14] = [
+    layout("Instructions on two CPUs", "2cpus/*", &ANDROID, HEADLINE),
+    layout("Instructions on one CPU", "*", &ANDROID, ALL_DRIVERS),
+    layout("Instructions on two CPUs / one", "{2cpus/,}*", &CALLS, ALL_DRIVERS.split_at(4).0),
+    layout("Instructions on Debian's kernel", "*", &STOCK, BESIDE_C),
+    layout("Counted µs: median / mean / 99th", "*/{p50,mean,p99}", &PLACEMENT, &MICROSECONDS),
+    layout("Counted µs of the urgent call", "*", &URGENT, TIMES),
+    layout("Per warm call to a pool / one thread", "*", &EVENTS, &TENTHS),
+    layout("The server's most-held lock", "*", &LOCK, BESIDE_C),
+    layout("Instructions in the longest call", "*", &LATENCY, BESIDE_C),
+    layout("Instructions under load", "*", &GROWTH, &[OURS, C]),
+    layout("Instructions to release each of", "*", &TEARDOWN, &[OURS, C, STALLS[0], STALLS[1]]),
+    layout("Instructions from cold", "*", &FRESH, BESIDE_C),
+    layout("Bytes of kernel memory", "*", &MEMORY, BESIDE_C),
+    layout("Emulated calls per second", "*", &THROUGHPUT, RATES),
+];
+
+/// The tables of docs/performance.md that have at least one figure.
+pub fn documented(figures: &Figures) -> Vec<Table> {
+    DOCUMENTED.iter().filter_map(|layout| layout.fill(figures)).collect()
 }
 
-fn events(figures: &Figures) -> Table {
-    let row = |(name, label): Row| {
-        let count = |(row, driver)| figures.median(driver, &format!("events/{row}/{name}"));
-        let counts = [("pool", "ours"), ("pool", "c"), ("64", "ours"), ("64", "c")].map(count);
-        (label.into(), counts.map(|count| Some(format!("{:.1}", count?))).into())
-    };
-    Table {
-        header: vec!["Per warm call", "Ours, pool", "C, pool", "Ours, one thread", "C, one thread"],
-        rows: EVENTS.map(row).into(),
-    }
-}
-
-fn growth(figures: &Figures) -> Table {
-    let mut rows = Vec::new();
-    for (name, label, sizes) in GROWTH {
-        let cost = |driver, size: u32| figures.median(driver, &format!("{name}/{size}"));
-        for &size in sizes {
-            let is_large = size != sizes[0];
-            let growth = |driver| Some(cost(driver, size)? / cost(driver, sizes[0])?);
-            let growth = |driver| growth(driver).filter(|_| is_large);
-            let cells = vec![
-                cost("ours", size).map(grouped),
-                ratio(growth("ours")),
-                cost("c", size).map(grouped),
-                ratio(growth("c")),
-            ];
-            rows.push((format!("{label}: {}", grouped(size.into())), cells));
-        }
-    }
-    let header = vec!["Instructions under load", "Ours", "Growth", "C", "C's growth"];
-    Table { header, rows }
-}
-
-fn teardown(figures: &Figures) -> Table {
-    let mut rows = Vec::new();
-    for (name, label, sizes) in TEARDOWN {
-        for &size in sizes {
-            let figure = |kind, driver| figures.median(driver, &format!("{kind}/{name}/{size}"));
-            let cells =
-                [("teardown", "ours"), ("teardown", "c"), ("stall", "ours"), ("stall", "c")]
-                    .map(|(kind, driver)| figure(kind, driver).map(grouped));
-            rows.push((format!("{} {label}", grouped(size.into())), cells.into()));
-        }
-    }
-    let header = vec![
-        "Instructions to release",
-        "Ours, each",
-        "C, each",
-        "Ours, longest stall",
-        "C, longest stall",
-    ];
-    Table { header, rows }
-}
-
-fn throughput(figures: &Figures) -> Table {
-    let row = |(name, label): Row| {
-        let rate = |driver| {
-            let (least, most) = figures.range(driver, name)?;
-            let [median, least, most] = [figures.median(driver, name)?, least, most].map(grouped);
-            Some(format!("{median} ({least} to {most})"))
+/// The tables that are only printed. Times hold only for the machine that they were measured on.
+pub fn undocumented(figures: &Figures) -> Vec<Table> {
+    let mut tables =
+        vec![layout("A busy task on one CPU", "*", &NEIGHBOUR, BESIDE_C).fill(figures)];
+    for (accelerator, unit) in [("kvm", "Real µs"), ("tcg", "Emulated µs")] {
+        let mut add = |title: &str, names: &str, rows: &[Row], columns: &[Column]| {
+            let (title, names) = (format!("{unit}: {title}"), format!("{accelerator}/{names}"));
+            tables.push(layout(&title, &names, rows, columns).fill(figures));
         };
-        let cells = vec![rate("ours"), rate("c"), ratio(figures.over_c("ours", name))];
-        (label.into(), cells)
-    };
-    Table {
-        header: vec!["Calls per second", "Ours", "C", "Ours / C"],
-        rows: THROUGHPUT.map(row).into(),
+        add("median / 90th / 99th", "*/{p50,p90,p99}", &ANDROID, TIMES);
+        add("the same calls", "*", &ANDROID, &CHANGES_CPU);
+        add("median / mean / 99th", "*/{p50,mean,p99}", &PLACEMENT, &MICROSECONDS);
     }
-}
-
-/// The tables that have at least one figure.
-pub fn all(figures: &Figures) -> Vec<Table> {
-    let mut tables = vec![
-        beside_c(figures, "Instructions per operation", &ANDROID),
-        beside_c(figures, "Instructions, one thread each", &CALLS),
-        beside_c(figures, "Instructions on Debian's kernel", &STOCK),
-        events(figures),
-        beside_c(figures, "The server's most-held lock", &LOCK),
-        beside_c(figures, "Instructions in the longest call", &LATENCY),
-        beside_c(figures, "A busy task on the same CPU", &NEIGHBOUR),
-        growth(figures),
-        teardown(figures),
-        beside_c(figures, "Instructions from cold", &FRESH),
-        beside_c(figures, "Bytes of kernel memory", &MEMORY),
-        throughput(figures),
-    ];
-    tables.retain(|table| table.lines().len() > 1);
-    tables
+    tables.into_iter().flatten().collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn cells(tables: Vec<Table>) -> Vec<String> {
+        tables.iter().flat_map(|table| &table.0).map(|line| line.join("|")).collect()
+    }
+
     #[test]
-    fn replaces_only_its_own_table() {
-        let tables = all(&Figures::parse("ours memory/node 150\nc memory/node 100\n"));
-        let before = "| Other |\n\n| Bytes of kernel memory | x |\n|---|---|\n\nText.\n";
-        let after = "| Other |\n\n\
-            | Bytes of kernel memory | Ours |   C | Ours / C |\n\
-            |------------------------|-----:|----:|---------:|\n\
-            | node                   |  150 | 100 |     1.50 |\n\nText.\n";
-        assert_eq!(tables.len(), 1);
-        assert_eq!(tables[0].replace_in(before), after);
+    fn leaves_out_what_was_not_measured() {
+        let figures = Figures::parse("ours calls/64 150\nc calls/64 100\nc 2cpus/calls/64 2000\n");
+        assert_eq!(
+            cells(documented(&figures)),
+            [
+                "Instructions on two CPUs / one|Ours|C|Ours / C",
+                "`64`: call of 64 bytes|- / 150|2,000 / 100|- / 1.50"
+            ]
+        );
+    }
+
+    #[test]
+    fn only_times_under_kvm_are_called_real() {
+        let figures = Figures::parse(
+            "ours kvm/android/pool/p50 4000\nours kvm/android/pool/p50/off 9000\n\
+             c kvm/android/pool/p50 16000\nc tcg/android/nice/p99 250000\n",
+        );
+        assert!(documented(&figures).is_empty());
+        assert_eq!(
+            cells(undocumented(&figures)),
+            [
+                "Real µs: median / 90th / 99th|Ours|Ours, off|C|Ours / C",
+                "`pool`: call to a pool|4.0 / - / -|9.0 / - / -|16.0 / - / -|0.25 / - / -",
+                "Emulated µs: median / 90th / 99th|C",
+                "`nice`: call from nice -10|- / - / 250",
+            ]
+        );
+    }
+
+    #[test]
+    fn the_page_has_a_place_for_each_table() {
+        let page = include_str!("../../../../docs/performance.md");
+        for layout in DOCUMENTED {
+            assert_ne!(Table(vec![vec![layout.title.into()]]).replace_in(page), page);
+        }
     }
 }

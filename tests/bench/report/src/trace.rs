@@ -6,25 +6,25 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Place {
+pub enum Origin {
     Driver,
     Kernel,
     User,
 }
 
-impl Place {
+impl Origin {
     pub fn name(self) -> &'static str {
         match self {
-            Place::Driver => "driver",
-            Place::Kernel => "kernel",
-            Place::User => "user",
+            Origin::Driver => "driver",
+            Origin::Kernel => "kernel",
+            Origin::User => "user",
         }
     }
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Function {
-    pub place: Place,
+    pub origin: Origin,
     pub name: String,
     start: u64,
 }
@@ -67,18 +67,18 @@ fn numbers<const N: usize>(line: &str) -> [u64; N] {
 
 /// Reads the format of `/proc/kallsyms`. The guest has one module, the driver.
 fn parse_symbols(text: &str) -> BTreeMap<u64, Rc<Function>> {
-    let user = (0, Place::User, "(the client and the server)");
+    let user = (0, Origin::User, "(the client and the server)");
     let symbols = text.lines().filter_map(|line| {
         let (address, rest) = line.split_once(' ')?;
         let name = rest.strip_prefix(['t', 'T', 'w', 'W'])?.trim_start();
         Some(match name.split_once('\t') {
-            Some((name, _module)) => (hex(address), Place::Driver, name),
-            None => (hex(address), Place::Kernel, name),
+            Some((name, _module)) => (hex(address), Origin::Driver, name),
+            None => (hex(address), Origin::Kernel, name),
         })
     });
-    let function = |(start, place, name): (u64, Place, &str)| {
+    let function = |(start, origin, name): (u64, Origin, &str)| {
         let name = name.replace("rust_binder::", "");
-        (start, Rc::new(Function { place, name, start }))
+        (start, Rc::new(Function { origin, name, start }))
     };
     symbols.chain([user]).map(function).collect()
 }

@@ -45,7 +45,7 @@ impl App {
                     self.ipc.queue(Command::FreeBuffer(call.buffer));
                     self.ipc.reply(&self.reply);
                 }
-                Event::Complete | Event::Bookkeeping => {}
+                Event::Complete | Event::Handled => {}
                 Event::Death(_) | Event::DeathCleared(_) => panic!("an app watches nothing"),
             }
         }

@@ -23,7 +23,7 @@ pub fn trace_two(count: usize) {
 /// Prints the calls per second, by the clock, of `apps` that make `calls` between them.
 pub fn throughput(apps: usize, calls: usize) {
     let _service = Service::start(Kind::Pool);
-    let ([mut reports, report], [orders, mut order]) = (pipe(), pipe());
+    let ([mut reports, report], [start_signals, mut start_signal]) = (pipe(), pipe());
     let calls_each = calls / apps;
     let run_app = || {
         let binder = open(MAX_THREADS);
@@ -33,7 +33,7 @@ pub fn throughput(apps: usize, calls: usize) {
             // QEMU translates the code on its first run.
             (0..calls_each / 8).for_each(|_| app.call(&ping));
             (&report).write_all(&[0]).unwrap();
-            (&orders).read_exact(&mut [0]).unwrap();
+            (&start_signals).read_exact(&mut [0]).unwrap();
             (0..calls_each).for_each(|_| app.call(&ping));
             (&report).write_all(&[0]).unwrap();
             // Ending would take time from the others.
@@ -47,7 +47,7 @@ pub fn throughput(apps: usize, calls: usize) {
     let mut await_all = || reports.read_exact(&mut vec![0; apps]).unwrap();
     await_all();
     let start = Instant::now();
-    order.write_all(&vec![0; apps]).unwrap();
+    start_signal.write_all(&vec![0; apps]).unwrap();
     await_all();
     println!("one-server/{apps} {}", (calls_each * apps) as f64 / start.elapsed().as_secs_f64());
 }

@@ -14,8 +14,8 @@ const SIZE: usize = 1000;
 pub struct Crowd(Vec<Child>);
 
 impl Crowd {
-    /// Gathers or sends away the crowd, as the row's name asks.
-    pub fn suit(&mut self, row: &str) {
+    /// Starts the processes for a row whose name ends in `-crowd`, and ends them for any other.
+    pub fn resize_for(&mut self, row: &str) {
         if !row.ends_with("-crowd") {
             return self.0.clear();
         }

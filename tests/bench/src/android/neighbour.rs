@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How calls share a CPU with a task that is always busy, and has the same priority.
+//! How calls share one CPU with a task that is always busy, and has the same priority.
 
 use super::app::{App, MAX_THREADS};
 use super::service::{code, Kind, Service};
@@ -45,7 +45,7 @@ fn mean_after_pauses(mut operation: impl FnMut()) -> f64 {
 fn operate(service: &Service, mut app: App) {
     let handle = app.take_handles();
     let ping = parcel(handle, call(code::PING));
-    let note = parcel(handle, Message::oneway().code(code::COUNTED_NOTE));
+    let oneway = parcel(handle, Message::oneway().code(code::COUNTED_ONEWAY));
     meter::settle();
 
     let ((), share) = beside_busy_task(|| (0..STREAMED_CALLS).for_each(|_| app.call(&ping)));
@@ -55,9 +55,9 @@ fn operate(service: &Service, mut app: App) {
     println!("neighbour/call {latency}");
 
     let latency = mean_after_pauses(|| {
-        let handled = service.notes_handled();
-        app.send_oneway(&note);
-        while service.notes_handled() == handled {}
+        let handled = service.oneways_handled();
+        app.send_oneway(&oneway);
+        while service.oneways_handled() == handled {}
     });
     println!("neighbour/oneway {latency}");
 }

@@ -4,21 +4,25 @@
 
 use super::{app::MAX_THREADS, NODE_FLAGS};
 use crate::ipc::{Event, Ipc, Parcel};
-use crate::meter;
 use crate::server::{arguments, pipe};
+use crate::{meter, sched};
 use binder_client::{abi::*, os, Child, Command, Device, Message, Port};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::{ptr, thread, time::Duration};
+use std::{ffi::CStr, ptr, thread, time::Duration};
 
 const NODES: u32 = 200;
+
+/// Two values of [`Counters::handler_cpu`] that are no CPU.
+const CPU_NOT_WANTED: u32 = u32::MAX;
+const CPU_WANTED: u32 = u32::MAX - 1;
 
 /// What a call asks for.
 pub mod code {
     pub const PING: u32 = 1;
     /// Fails unless the caller's security context comes with it.
-    pub const CHECK_LABEL: u32 = 2;
+    pub const CHECK_SECCTX: u32 = 2;
     /// Replies with all the nodes.
     pub const GET_NODES: u32 = 3;
     /// Keeps the callback with which the payload starts, and reports once it has died.
@@ -26,55 +30,86 @@ pub mod code {
     /// Calls the callback with which the payload starts, and then replies.
     pub const CALL_BACK: u32 = 5;
     /// The oneway calls. The last one is reported.
-    pub const NOTE: u32 = 6;
-    pub const COUNTED_NOTE: u32 = 7;
-    pub const LAST_NOTE: u32 = 8;
+    pub const ONEWAY: u32 = 6;
+    pub const COUNTED_ONEWAY: u32 = 7;
+    pub const LAST_ONEWAY: u32 = 8;
+    /// Closes the fd with which the payload starts.
+    pub const CLOSE_FD: u32 = 9;
+    /// Works for the microseconds with which the payload starts, and then replies.
+    pub const WORK: u32 = 10;
+    /// Replies, and then works for the microseconds with which the payload starts.
+    pub const WORK_AFTER_REPLY: u32 = 11;
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     /// 16 loopers.
     Pool,
-    /// Its nodes ask for the caller's security context.
-    LabelledPool,
+    /// 4 loopers.
+    SmallPool,
+    /// A pool whose nodes ask for the caller's security context.
+    SecctxPool,
     /// One thread that waits in `epoll_wait`, like servicemanager.
     Polling,
+}
+
+impl Kind {
+    /// The loopers besides the process's first thread.
+    fn max_threads(self) -> u32 {
+        match self {
+            Self::Pool | Self::SecctxPool => MAX_THREADS,
+            Self::SmallPool => 3,
+            Self::Polling => 0,
+        }
+    }
+}
+
+/// What the service tells its parent through shared memory.
+struct Counters {
+    oneways_handled: AtomicU32,
+    /// The handler of a synchronous call replaces [`CPU_WANTED`] with its CPU.
+    handler_cpu: AtomicU32,
 }
 
 pub struct Service {
     process: Child,
     reports: File,
-    notes_handled: &'static AtomicU32,
+    counters: &'static Counters,
 }
 
-/// A counter that a child shares with its parent.
-fn shared_counter() -> &'static AtomicU32 {
+fn shared_counters() -> &'static Counters {
     let (protection, flags) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
     // SAFETY: The mapping is new, zeroed, checked, and never unmapped.
     unsafe {
-        let address = libc::mmap(ptr::null_mut(), size_of::<AtomicU32>(), protection, flags, -1, 0);
+        let address = libc::mmap(ptr::null_mut(), size_of::<Counters>(), protection, flags, -1, 0);
         os::check(address as isize).expect("mmap");
         &*address.cast()
     }
 }
 
 impl Service {
-    /// Returns once all its threads wait for work.
     pub fn start(kind: Kind) -> Self {
-        let ([reports, report], notes_handled) = (pipe(), shared_counter());
+        Self::start_at(super::DEVICE, kind)
+    }
+
+    /// Returns once all the service's threads wait for work.
+    pub fn start_at(device: &CStr, kind: Kind) -> Self {
+        let [reports, report] = pipe();
+        let counters = shared_counters();
+        counters.handler_cpu.store(CPU_NOT_WANTED, Relaxed);
         let process = Child::fork(|| {
-            let binder = super::open(if kind == Kind::Polling { 0 } else { MAX_THREADS });
+            let binder = super::open_at(device, kind.max_threads());
             // The driver may still be releasing the last manager.
             os::wait_until(|| binder.set_context_manager().is_ok());
-            let shared = Shared { kind, device: *binder, report, notes_handled };
+            let shared = Shared { kind, device: *binder, report, counters };
             match kind {
                 Kind::Polling => Looper::new(&shared).poll(),
                 _ => run_pool(&shared),
             }
         });
         meter::settle();
-        Self { process, reports, notes_handled }
+        Self { process, reports, counters }
     }
 
     pub fn pid(&self) -> i32 {
@@ -85,9 +120,17 @@ impl Service {
         (&self.reports).read_exact(&mut [0]).expect("the service died");
     }
 
-    /// Counts each `COUNTED_NOTE`.
-    pub fn notes_handled(&self) -> u32 {
-        self.notes_handled.load(Relaxed)
+    /// Counts each `COUNTED_ONEWAY`.
+    pub fn oneways_handled(&self) -> u32 {
+        self.counters.oneways_handled.load(Relaxed)
+    }
+
+    /// Runs `operation`, and returns the CPU that handled its synchronous call, if it made one.
+    pub fn cpu_of_handler(&self, operation: impl FnOnce()) -> Option<u32> {
+        self.counters.handler_cpu.store(CPU_WANTED, Relaxed);
+        operation();
+        let cpu = self.counters.handler_cpu.swap(CPU_NOT_WANTED, Relaxed);
+        (cpu != CPU_WANTED).then_some(cpu)
     }
 }
 
@@ -96,13 +139,13 @@ struct Shared {
     kind: Kind,
     device: Device,
     report: File,
-    notes_handled: &'static AtomicU32,
+    counters: &'static Counters,
 }
 
 /// The threads go idle in order. Drivers choose the last, so the first never handles a lone call.
 fn run_pool(shared: &Shared) {
     thread::scope(|scope| {
-        for number in 1..=MAX_THREADS {
+        for number in 1..=shared.kind.max_threads() {
             scope.spawn(move || {
                 thread::sleep(Duration::from_millis(10) * number);
                 Looper::new(shared).join_pool()
@@ -114,6 +157,10 @@ fn run_pool(shared: &Shared) {
 
 fn first_handle(call: &TransactionData) -> u32 {
     arguments::<FlatObject>(call).value as u32
+}
+
+fn work_asked_for(call: &TransactionData) -> Duration {
+    Duration::from_micros(arguments::<u32>(call).into())
 }
 
 struct Looper<'a> {
@@ -157,7 +204,7 @@ impl<'a> Looper<'a> {
         }
     }
 
-    /// A death notice's cookie is the handle.
+    /// A death notification's cookie is the handle.
     #[inline(always)]
     fn execute_one(&mut self) {
         match self.ipc.next_event() {
@@ -172,7 +219,7 @@ impl<'a> Looper<'a> {
                 self.ipc.queue(Command::DecRefs(cookie as u32));
                 self.report();
             }
-            Event::Bookkeeping => {}
+            Event::Handled => {}
             Event::Reply(_) | Event::Complete => panic!("an answer to nothing"),
         }
     }
@@ -183,28 +230,44 @@ impl<'a> Looper<'a> {
 
     #[inline(always)]
     fn handle(&mut self, call: &TransactionData) {
+        let counters = self.shared.counters;
         match call.code {
-            code::PING | code::NOTE => {}
-            code::CHECK_LABEL => assert!(self.ipc.has_seen_label, "no security context came"),
+            code::PING | code::ONEWAY => {}
+            code::CHECK_SECCTX => assert!(self.ipc.has_seen_secctx, "no security context came"),
             code::GET_NODES => return self.hand_out_nodes(call),
             code::REGISTER => self.link_to_death(first_handle(call)),
             code::CALL_BACK => {
                 self.call_back.address_to(first_handle(call));
                 self.ipc.call(&self.call_back);
             }
-            code::COUNTED_NOTE => drop(self.shared.notes_handled.fetch_add(1, Relaxed)),
-            code::LAST_NOTE => self.report(),
+            code::COUNTED_ONEWAY => drop(counters.oneways_handled.fetch_add(1, Relaxed)),
+            code::LAST_ONEWAY => self.report(),
+            code::CLOSE_FD => {
+                Device(arguments::<FlatObject>(call).value as i32).close().expect("close")
+            }
+            code::WORK => sched::work_for(work_asked_for(call)),
+            code::WORK_AFTER_REPLY => return self.reply_and_work(call),
             unknown => panic!("unknown code {unknown}"),
         }
         self.ipc.queue(Command::FreeBuffer(call.buffer));
         if call.flags & TF_ONE_WAY == 0 {
+            if counters.handler_cpu.load(Relaxed) == CPU_WANTED {
+                counters.handler_cpu.store(sched::current_cpu(), Relaxed);
+            }
             self.ipc.reply(&self.reply);
         }
     }
 
+    fn reply_and_work(&mut self, call: &TransactionData) {
+        let work = work_asked_for(call);
+        self.ipc.queue(Command::FreeBuffer(call.buffer));
+        self.ipc.reply(&self.reply);
+        sched::work_for(work);
+    }
+
     fn hand_out_nodes(&mut self, call: &TransactionData) {
-        let label = if self.shared.kind == Kind::LabelledPool { NODE_SECURITY_CTX } else { 0 };
-        let nodes = super::with_nodes(Message::new(), NODES, NODE_FLAGS | label);
+        let secctx = if self.shared.kind == Kind::SecctxPool { NODE_SECURITY_CTX } else { 0 };
+        let nodes = super::with_nodes(Message::new(), NODES, NODE_FLAGS | secctx);
         self.ipc.queue(Command::FreeBuffer(call.buffer));
         self.ipc.reply(&Parcel::new(0, nodes));
     }
