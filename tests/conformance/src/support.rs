@@ -6,6 +6,7 @@ pub mod halting;
 pub mod injection;
 pub mod logs;
 pub mod netlink;
+pub mod priority;
 pub mod setup;
 pub mod stall;
 pub mod steps;

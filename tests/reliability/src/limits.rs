@@ -9,7 +9,6 @@ use conformance::support::*;
 use libc::EDQUOT;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 /// The name of a limit in the logs, and its value.
 #[derive(Clone, Copy)]
@@ -48,42 +47,11 @@ impl Limit {
     }
 }
 
-/// Starts threads that each make one ioctl, and end when `gate` does. Those of the standard library
-/// would take several times the memory.
-fn start_threads(device: Device, gate: i32, count: usize) {
-    static ADMITTED: AtomicUsize = AtomicUsize::new(0);
-    const STACK_SIZE: usize = 1024;
-
-    extern "C" fn body(fds: *mut libc::c_void) -> i32 {
-        // SAFETY: The fds are leaked, and `word` outlives both calls.
-        unsafe {
-            let ([device, gate], mut word) = (*fds.cast::<[i32; 2]>(), 0);
-            libc::syscall(libc::SYS_ioctl, device, BINDER_VERSION, &raw mut word);
-            ADMITTED.fetch_add(usize::from(word == 8), SeqCst);
-            libc::syscall(libc::SYS_read, gate, &raw mut word, 1) as i32
-        }
-    }
-
-    let fds: *mut [i32; 2] = Box::leak(Box::new([device.0, gate]));
-    let flags = libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND;
-    for stack in vec![0u128; count * STACK_SIZE / 16].leak().chunks_mut(STACK_SIZE / 16) {
-        let top = stack.as_mut_ptr_range().end.cast();
-        // SAFETY: The stack is the thread's alone, and `body` needs little of it.
-        check(unsafe { libc::clone(body, top, flags | libc::CLONE_THREAD, fds.cast()) }).unwrap();
-    }
-    wait_until(|| ADMITTED.load(SeqCst) == count);
-}
-
 tests!(
     fn threads() {
-        fs::write("/proc/sys/kernel/threads-max", "20000").unwrap();
         let setup = Setup::new();
         let (hog, late) = (&setup.hog, setup.hog.thread());
-        let [gate, keeper] = pipe(hog);
-        hog.run(move |device| {
-            Device(gate).set_blocking(true).unwrap();
-            start_threads(device, gate, THREADS.1 - 1);
-        });
+        let keeper = start_threads(hog, THREADS.1 - 1);
         assert_eq!(late.version(), Err(Errno(EDQUOT)));
         THREADS.is_in_the_kernel_log();
         round_trip(hog, 1, &setup.service);

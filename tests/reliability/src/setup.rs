@@ -3,6 +3,7 @@
 //! A greedy process and its service, and steps that they take in bulk.
 
 use conformance::support::*;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{fs, iter, ops::Range};
 
 pub const LARGEST_MAPPING: usize = 4 << 20;
@@ -135,4 +136,40 @@ pub fn abandon_calls(client: &Thread, count: usize) {
             device.raw_ioctl(BINDER_THREAD_EXIT, 0).unwrap();
         }
     });
+}
+
+/// Starts threads that each make one ioctl. They end when the returned fd is closed.
+pub fn start_threads(process: &Process, count: usize) -> i32 {
+    fs::write("/proc/sys/kernel/threads-max", "20000").unwrap();
+    let [gate, keeper] = pipe(process);
+    process.run(move |device| {
+        Device(gate).set_blocking(true).unwrap();
+        clone_threads(device, gate, count);
+    });
+    keeper
+}
+
+/// The standard library's threads would take several times the memory.
+fn clone_threads(device: Device, gate: i32, count: usize) {
+    static ADMITTED: AtomicUsize = AtomicUsize::new(0);
+    const STACK_SIZE: usize = 1024;
+
+    extern "C" fn body(fds: *mut libc::c_void) -> i32 {
+        // SAFETY: The fds are leaked, and `word` outlives both calls.
+        unsafe {
+            let ([device, gate], mut word) = (*fds.cast::<[i32; 2]>(), 0);
+            libc::syscall(libc::SYS_ioctl, device, BINDER_VERSION, &raw mut word);
+            ADMITTED.fetch_add(usize::from(word == 8), SeqCst);
+            libc::syscall(libc::SYS_read, gate, &raw mut word, 1) as i32
+        }
+    }
+
+    let fds: *mut [i32; 2] = Box::leak(Box::new([device.0, gate]));
+    let flags = libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND;
+    for stack in vec![0u128; count * STACK_SIZE / 16].leak().chunks_mut(STACK_SIZE / 16) {
+        let top = stack.as_mut_ptr_range().end.cast();
+        // SAFETY: The stack is the thread's alone, and `body` needs little of it.
+        check(unsafe { libc::clone(body, top, flags | libc::CLONE_THREAD, fds.cast()) }).unwrap();
+    }
+    wait_until(|| ADMITTED.load(SeqCst) == count);
 }

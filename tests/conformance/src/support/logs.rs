@@ -98,14 +98,14 @@ impl Parameter {
         if !parameter.0.exists() {
             differs_from_c(&format!("has no parameter {name}"));
         }
-        let (old, (mut watch, alive)) = (parameter.get(), UnixStream::pair().unwrap());
+        let (old, (mut watch, alive)) = (parameter.text(), UnixStream::pair().unwrap());
         let mut alive = Some(alive);
         // The runner starts the next test only once this open has been released.
         let _delay = fs::File::open("/dev/hwbinder").unwrap();
         let restorer = Child::fork(|| {
             drop(alive.take());
             let _end_of_test = watch.read(&mut [0]);
-            parameter.set(old);
+            parameter.try_set(&old).unwrap();
         });
         // SAFETY: Takes no pointer. A group of its own is not killed with the test's.
         check(unsafe { libc::setpgid(restorer.pid(), restorer.pid()) }).unwrap();
@@ -113,8 +113,12 @@ impl Parameter {
         parameter
     }
 
+    pub fn text(&self) -> String {
+        fs::read_to_string(&self.0).unwrap().trim().into()
+    }
+
     pub fn get(&self) -> u32 {
-        fs::read_to_string(&self.0).unwrap().trim().parse().unwrap()
+        self.text().parse().unwrap()
     }
 
     pub fn try_set(&self, value: impl Display) -> Result {
