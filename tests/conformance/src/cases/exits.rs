@@ -168,6 +168,21 @@ tests!(
         reply_to(&a, &b);
     }
 
+    /// `timeouts::` has the way out for a caller that cannot wait so long.
+    fn a_call_whose_handler_dies_in_a_call_of_its_own_ends_only_with_that_call() {
+        let (client, service) = holder_and_owner();
+        let (third, watcher) = (process(), looper(&client));
+        let to_third = look_up(&service, &client, publish(&third, NODE, 0, &client));
+        client.call(1, &Message::new());
+        service.receive();
+        service.call(to_third, &Message::new());
+        let call = third.receive();
+        kill_owner(service, &watcher, 1);
+        client.is_idle();
+        third.answer(&call, &Message::new());
+        client.awaits(&[Complete, DeadReply]);
+    }
+
     fn a_dying_holder_drops_its_references() {
         let (holder, owner) = holder_and_owner();
         holder.kill();
