@@ -8,11 +8,18 @@ endif
 module-name := rust_binder$(if $(filter y,$(CONFIG_ANDROID_BINDER_IPC_RUST)),_module)
 
 obj-$(CONFIG_RUST_BINDER) += $(module-name).o
-$(module-name)-y := crate.o sys/builtin.o sys/memory.o sys/params.o sys/pid.o sys/sched.o sys/shims.o \
-	sys/trace.o
+$(module-name)-y := crate.o sys/builtin.o sys/memory.o sys/params.o sys/pid.o \
+	sys/placement.o sys/sched.o sys/shims.o sys/trace.o
+
+driver-version := $(shell cat $(src)/VERSION)
+ifeq ($(driver-version),)
+$(error rust_binder: $(src)/VERSION is missing: copy it with the source)
+endif
+CFLAGS_sys/params.o += -DRUST_BINDER_VERSION='"$(driver-version)"'
 
 # The crate cannot be rust_binder.o, which is the name of the whole module.
-$(obj)/crate.o: $(src)/rust_binder.rs $(obj)/sys/bindings_generated.rs FORCE
+$(obj)/crate.o: $(src)/rust_binder.rs $(obj)/sys/bindings_generated.rs \
+		$(obj)/sys/layout_generated.rs FORCE
 	+$(call if_changed_rule,rustc_o_rs)
 
 include $(src)/sys/build.mk

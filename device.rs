@@ -13,11 +13,11 @@ use crate::{
         self, debugfs,
         file::{File, Ioctl, OpenFile},
         pages::SharedPages,
+        poll::{PollTable, Pollers},
         prelude::*,
         task,
         text::CName,
         trace,
-        wait::Pollers,
     },
     thread::Current,
 };
@@ -92,7 +92,7 @@ impl OpenFile for BinderFile {
         })
     }
 
-    fn pages(&self) -> &SharedPages {
+    fn pages(&self) -> &Arc<SharedPages> {
         &self.process.pages
     }
 
@@ -116,7 +116,8 @@ impl OpenFile for BinderFile {
         result
     }
 
-    fn poll(&self) -> Result<bool> {
+    fn poll(&self, table: &PollTable<'_>) -> Result<bool> {
+        table.register();
         Current::enter(&self.process).map(Current::poll)
     }
 
@@ -125,7 +126,7 @@ impl OpenFile for BinderFile {
     }
 
     fn may_map(&self) -> bool {
-        task::same_thread_group(current!(), &self.process.task) && self.process.account.is_current()
+        task::same_thread_group(current!(), &self.process.task)
     }
 
     fn mapping_refused(&self, error: Error) {

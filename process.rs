@@ -14,11 +14,12 @@ use crate::{
         memcg::Memcg,
         pages::SharedPages,
         pid::{self, TaskState},
+        poll::Pollers,
         prelude::*,
         security::Credential,
         sync::{new_spinlock, SpinLock},
         task::{self, Task},
-        wait::{Pollers, Waker},
+        wait::Waker,
     },
     thread::{lending, work::Works, Calls, Threads, Unawaited},
     transaction::buffer::Buffers,
@@ -64,7 +65,7 @@ pub(crate) struct Process {
     pub(crate) unawaited: Unawaited,
     /// If this is the eldest open of its thread group: how many handles they all have.
     pub(crate) handles_of_group: AtomicU32,
-    pub(crate) pages: SharedPages,
+    pub(crate) pages: Arc<SharedPages>,
     #[pin]
     pub(crate) pollers: Pollers,
     #[pin]
@@ -123,9 +124,11 @@ impl Process {
     /// It stays in the driver's list until some time after [`Self::release`].
     pub(crate) fn open(context: &Arc<Context>, credentials: &Credential) -> Result<Arc<Self>> {
         let (current, driver) = (current!(), &context.driver);
+        let serial = driver.new_serial();
+        let owner = (task::tgid(current) as u64, serial);
         let process = try_pin_init!(Self {
             context: context.clone(),
-            serial: driver.new_serial(),
+            serial,
             task: current.group_leader().into(),
             pid: task::tgid(current),
             credentials: credentials.into(),
@@ -136,7 +139,7 @@ impl Process {
             is_known_frozen: AtomicBool::new(false),
             unawaited: Unawaited::default(),
             handles_of_group: AtomicU32::new(0),
-            pages: SharedPages::new(&driver.lru)?,
+            pages: SharedPages::new(&driver.lru, owner)?,
             pollers <- Pollers::new(),
             state <- new_spinlock!(State::default(), "binder::process"),
         });

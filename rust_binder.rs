@@ -40,7 +40,10 @@ use device::{
 };
 use process::driver::Driver;
 use record::log;
-use sys::{builtin, fs, minors::Major, misc, params, prelude::*, shrinker::Shrinker, text::CName};
+use sys::{
+    builtin, fs, minors::Major, misc, params, placement, prelude::*, shrinker::Shrinker,
+    text::CName, workqueue,
+};
 
 module! {
     type: Binder,
@@ -50,7 +53,7 @@ module! {
     alias: ["binder_linux", "fs-binder"],
 }
 
-/// Holds nothing if the module is idle.
+/// The module holds nothing while it is idle, and leaves binder to a built-in driver.
 struct Binder {
     _registered: Option<Registered>,
 }
@@ -73,8 +76,10 @@ impl kernel::Module for Binder {
     }
 }
 
-/// All that the module has registered. Unloading drops it.
+/// This owns all that the module has registered, and unloading drops it.
 struct Registered {
+    /// This is dropped first, so that every deferred release ends while the rest is still there.
+    _workqueue: workqueue::Registration,
     _shrinker: Shrinker<Driver>,
     _listener: params::Listener<Driver>,
     devices: KVec<misc::MiscDevice<BinderFile>>,
@@ -88,9 +93,11 @@ impl Registered {
     /// failed init would free the module under that file. A takeover cannot be undone either.
     fn new() -> Result<Self> {
         check_environment()?;
+        placement::init();
         let driver = Driver::new()?;
         let major = Major::allocate(&CName::new(b"binder"))?;
         let mut this = Self {
+            _workqueue: workqueue::Registration::new()?,
             _shrinker: Shrinker::register(driver.lru.clone(), driver.clone())?,
             _listener: params::Listener::register(driver.clone()),
             devices: KVec::with_capacity(misc_names().count(), GFP_KERNEL)?,
@@ -127,9 +134,10 @@ impl Registered {
     }
 }
 
-/// The devices to make in `/dev`. On Android, init puts links into binderfs in their place.
+/// Returns the devices to make in `/dev`. Android's init wants to put links into binderfs there.
 fn misc_names() -> impl Iterator<Item = &'static [u8]> {
-    names::device_names(params::devices()).filter(|_| !builtin::CAN_STEP_ASIDE)
+    names::device_names(params::devices())
+        .filter(|_| params::misc_devices() && !builtin::CAN_STEP_ASIDE)
 }
 
 /// Finds each reason for refusing to load that can be known before anything is registered.
@@ -168,7 +176,7 @@ fn explain_no_takeover(error: Error) {
     }
 }
 
-/// How to free a name that is taken, if a built-in driver may be what has it.
+/// A hint says how to free a name that is taken, if a built-in driver may be what has it.
 struct Hint {
     is_binderfs: bool,
 }

@@ -19,6 +19,7 @@ pub(crate) mod debugfs;
 pub(crate) mod file;
 pub(crate) mod fs;
 pub(crate) mod heap;
+mod layout;
 pub(crate) mod memcg;
 pub(crate) mod minors;
 pub(crate) mod misc;
@@ -26,6 +27,8 @@ pub(crate) mod netlink;
 pub(crate) mod pages;
 pub(crate) mod params;
 pub(crate) mod pid;
+pub(crate) mod placement;
+pub(crate) mod poll;
 pub(crate) mod sched;
 pub(crate) mod security;
 pub(crate) mod shrinker;
@@ -35,8 +38,9 @@ pub(crate) mod text;
 pub(crate) mod trace;
 pub(crate) mod user;
 pub(crate) mod wait;
+pub(crate) mod workqueue;
 
-/// What nearly every file needs.
+/// The prelude has what nearly every file needs.
 pub(crate) mod prelude {
     pub(crate) use kernel::{
         ffi::{c_char, c_int, c_long, c_uint, c_ulong, c_void},
@@ -49,49 +53,46 @@ pub(crate) mod prelude {
     pub(crate) use crate::sys::compat::TgidNrNs;
 }
 
-/// Nanoseconds on the monotonic clock.
-#[inline]
+/// Returns the time on the monotonic clock, in nanoseconds.
 pub(crate) fn now() -> u64 {
-    // SAFETY: May be called from any context.
+    // SAFETY: This may be called from any context.
     unsafe { bindings::ktime_get() as u64 }
 }
 
-/// The task may have moved by the time that this returns.
-#[inline]
+/// Returns the current CPU, which the task may have left by then.
 pub(crate) fn current_cpu() -> u32 {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_current_cpu() }
 }
 
-/// One more than [`current_cpu`] can be.
+/// Returns one more than the highest number that a CPU can have.
 pub(crate) fn cpu_count() -> u32 {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_nr_cpu_ids() }
 }
 
-/// Whether the rate limit allows another line in the kernel log.
+/// Tells whether the rate limit allows another line in the kernel log.
 pub(crate) fn may_log() -> bool {
-    // SAFETY: May be called from any context.
+    // SAFETY: This may be called from any context.
     unsafe { bindings::rb_shim_may_log() }
 }
 
-/// An error that not every kernel's crate has a name for.
+/// Returns `EPROTO`, which not every kernel's crate has a name for.
 pub(crate) fn eproto() -> Error {
     Error::from_errno(-(bindings::EPROTO as c_int))
 }
 
-/// Likewise.
+/// Returns `EDQUOT`, which not every kernel's crate has a name for.
 pub(crate) fn edquot() -> Error {
     Error::from_errno(-(bindings::EDQUOT as c_int))
 }
 
-/// The status that C expects.
-#[inline]
+/// Turns a result into the 0 or negative errno that C expects.
 pub(crate) fn errno(result: Result) -> c_int {
     result.err().map_or(0, Error::to_errno)
 }
 
-/// For the `owner` fields that keep the module loaded.
+/// An `owner` field that has this value keeps the module loaded while its structure is in use.
 const THIS_MODULE: *mut bindings::module = {
     #[allow(improper_ctypes)]
     extern "C" {
@@ -100,7 +101,7 @@ const THIS_MODULE: *mut bindings::module = {
     (&raw const __this_module).cast_mut().cast()
 };
 
-/// A C structure in which every pointer is null and every number 0.
+/// Returns a C structure in which every pointer is null and every number 0.
 ///
 /// # Safety
 ///

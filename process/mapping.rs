@@ -8,7 +8,6 @@ use super::{driver::Driver, Held, Process};
 use crate::{
     defs::{limits::MAPPING_BYTES, Pid},
     sys::{
-        heap::NoMemory,
         pages::PAGE_SIZE,
         prelude::*,
         shrinker::{Owner, Shrink},
@@ -27,13 +26,6 @@ impl Process {
     /// From now on it is dead to senders.
     pub(crate) fn unmapped(self: &Arc<Self>) {
         self.lock().unmap_buffers();
-    }
-
-    /// Gives pages to the bytes of a new buffer. The process decides how long they live, so it pays.
-    #[inline]
-    pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<(), NoMemory> {
-        self.pages
-            .populate(bytes, (self.pid as u64, self.serial), &self.account)
     }
 
     /// Frees the pages that no buffer uses, or leaves them to the shrinker if that is at work here.

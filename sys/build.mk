@@ -25,10 +25,21 @@ feature-$(call is-exported,simple_start_creating,fs/libfs.c) += HAVE_START_CREAT
 feature-$(call is-exported,sort_r_nonatomic,lib/sort.c) += HAVE_NONATOMIC_SORT
 feature-$(call header-has,__parent,kernfs.h) += HAVE_RCU_KERNFS_PARENT
 feature-$(call header-has,spinlock_t .lock,list_lru.h) += HAVE_LRU_WALK_LOCK
+feature-$(call header-has,lsm_context,security.h) += HAVE_LSM_CONTEXT
 feature-$(call crate-has,assert_is_held) += HAVE_ASSERT_IS_HELD
 feature-$(call crate-has,VmaNew) += HAVE_VMA_NAMES
 feature-$(call crate-has,sync/aref.rs) += HAVE_SYNC_AREF
 feature-$(if $(call crate-has,pid_in_current_ns),,y) += HAVE_TGID_NR_NS
+
+# Linux 7.4 has only the Rust driver, and names it `binder`.
+feature-$(call test-ge,$(shell expr $(VERSION) \* 1000 + $(PATCHLEVEL)),7004) += BUILTIN_IS_RUST_ONLY
+
+# Where the scheduler's private header is there, it has the last word on the flag: see placement.c.
+sched-header := $(wildcard $(srctree)/kernel/sched/sched.h)
+ifneq ($(sched-header),)
+wf-current-cpu := $(shell sed -nE 's/^.define\s+WF_CURRENT_CPU\s+(0x\w+)\b.*/\1/p' $(sched-header))
+CFLAGS_sys/placement.o += -DWF_CURRENT_CPU=$(or $(wf-current-cpu),0)
+endif
 
 ccflags-y += -I$(src)/sys $(addprefix -D,$(feature-y))
 rustflags-y += $(addprefix --cfg ,$(feature-y))
@@ -54,4 +65,13 @@ quiet_cmd_bindgen = BINDGEN $@
 $(obj)/sys/bindings_generated.rs: $(src)/sys/shims.h $(src)/sys/bindgen_parameters FORCE
 	$(call if_changed_dep,bindgen)
 
-targets += sys/bindings_generated.rs
+# As for the kernel's asm-offsets.h, the C compiler leaves its numbers in an assembly file.
+export RUST_BINDER_LAYOUT := $(abspath $(obj)/sys/layout_generated.rs)
+
+quiet_cmd_layout = GEN     $@
+      cmd_layout = sed -nE 's/^\s*\.ascii\s+"->(.*)".*/\1/p' $< | tr -d '$$$(pound)' >$@; test -s $@
+
+$(obj)/sys/layout_generated.rs: $(obj)/sys/layout.s FORCE
+	$(call if_changed,layout)
+
+targets += sys/bindings_generated.rs sys/layout.s sys/layout_generated.rs

@@ -20,12 +20,12 @@ use super::{
     compat::{VmaNew, VmaRef},
     errno, heap,
     pages::SharedPages,
+    poll::{PollTable, Pollers},
     prelude::*,
-    wait::Pollers,
     zeroed, THIS_MODULE,
 };
 
-/// One open of a device. It is dropped when the file is released.
+/// The driver's state for one open file, which is dropped when the file is released.
 pub(crate) trait OpenFile: Send + Sync + Sized + 'static {
     type Device: Send + Sync + 'static;
 
@@ -34,41 +34,45 @@ pub(crate) trait OpenFile: Send + Sync + Sized + 'static {
 
     fn open(device: &Self::Device, file: &File) -> Result<Self>;
 
-    /// What `mmap` maps. Asked once, and the open fails if another has had the same pages.
-    fn pages(&self) -> &SharedPages;
+    /// Returns the pages that `mmap` maps.
+    ///
+    /// This is asked once, and the open fails if another file has had the same pages.
+    fn pages(&self) -> &Arc<SharedPages>;
 
     fn pollers(&self) -> &Pollers;
 
     fn ioctl(&self, ioctl: &Ioctl<'_>, command: u32, argument: u64) -> Result;
 
-    /// Whether the calling thread has something to read.
-    fn poll(&self) -> Result<bool>;
+    /// Joins the wait queues of [`Self::pollers`], and tells whether the thread has work to read.
+    fn poll(&self, table: &PollTable<'_>) -> Result<bool>;
 
-    /// Any fd of the file is being closed.
+    /// Runs whenever an fd of the file is closed.
     fn flush(&self);
 
-    /// Whether the calling thread may map the file.
+    /// Tells whether the calling thread may map the file. It must also have the opener's `mm`.
     fn may_map(&self) -> bool;
 
-    /// `mmap` fails: with `EINVAL` after [`Self::may_map`], with `EPERM` if it asks to write, and
-    /// with `EBUSY` the second time.
+    /// Hears that `mmap` fails.
+    ///
+    /// The error is `EINVAL` if the thread may not map the file, `EPERM` if it asks to write,
+    /// `EBUSY` the second time, or `ENOMEM`.
     fn mapping_refused(&self, error: Error);
 
-    /// The pages have their addresses. This happens once at most, and they never move.
+    /// Hears the addresses of the pages. This happens once at most, and they never move.
     fn mapped(&self, addresses: Range<usize>);
 
+    /// Hears that the last VMA of the mapping has gone.
     fn unmapped(&self);
 }
 
-/// A running ioctl, which is what it takes to use the caller's fds.
+/// A running ioctl, whose holder may use the caller's fds.
 pub(crate) struct Ioctl<'a> {
     file: &'a File,
-    /// Once an fd has been closed: a reference to `file`, which the system call only borrowed.
+    /// Once an fd has been closed this holds `file`, which the system call may only have borrowed.
     keep_alive: OnceCell<ARef<File>>,
 }
 
 impl Ioctl<'_> {
-    #[inline]
     pub(crate) fn may_block(&self) -> bool {
         self.file.flags() & O_NONBLOCK == 0
     }
@@ -79,7 +83,7 @@ impl Ioctl<'_> {
         Some(unsafe { LocalFile::assume_no_fdget_pos(file) })
     }
 
-    /// The file is released, if this was its last fd, on the return to userspace. May sleep.
+    /// Closes an fd, and may sleep. If it was the last, the return to userspace releases its file.
     pub(crate) fn close_fd(&self, fd: u32) {
         self.keep_alive.get_or_init(|| self.file.into());
         // SAFETY: An fd must not be closed while `fdget` has borrowed its file. The only one that
@@ -93,12 +97,12 @@ impl Ioctl<'_> {
     }
 }
 
-/// What `private_data` points to, from a successful open until the release.
+/// A file's `private_data` points to this, from a successful open until the release.
 struct Private<T> {
-    /// Borrowed from `open`, which is neither moved nor changed before it is dropped.
-    pages: *const SharedPages,
-    /// The VMAs of the mapping. A refused `mremap` makes a second for a moment, and on Linux 6.18 a
-    /// fork after `MADV_DOFORK` makes one that lasts.
+    pages: Arc<SharedPages>,
+    /// This counts the VMAs of the mapping. A refused `mremap` makes a second for a moment, and on
+    /// Linux 6.18 a fork after `MADV_DOFORK` makes one that lasts. The count is `Relaxed` because it
+    /// only picks the last VMA, and a new one is always copied from one that still counts.
     vmas: AtomicU32,
     open: T,
 }
@@ -108,7 +112,7 @@ pub(super) type Open = unsafe extern "C" fn(*mut bindings::inode, *mut bindings:
 pub(super) struct Operations<T>(PhantomData<T>);
 
 impl<T: OpenFile> Operations<T> {
-    /// `open` must find the device, and leave the rest to [`Self::open`].
+    /// Returns the operations. `open` must find the device, and leave the rest to [`Self::open`].
     pub(super) const fn table(open: Open) -> bindings::file_operations {
         bindings::file_operations {
             owner: THIS_MODULE,
@@ -143,14 +147,12 @@ impl<T: OpenFile> Operations<T> {
         let slot = KBox::new_uninit(heap::flags())?;
         // SAFETY: The file is alive, and has no fd yet that `fdget_pos` could have been given.
         let open = T::open(device, unsafe { File::from_raw_file(file) })?;
-        let mut private = slot.write(Private {
-            pages: core::ptr::null(),
+        let private = slot.write(Private {
+            pages: open.pages().clone(),
             vmas: AtomicU32::new(0),
             open,
         });
-        let pages = private.open.pages();
-        let space = pages.claim_space()?;
-        private.pages = pages;
+        let space = private.pages.claim_space()?;
         // SAFETY: Nobody else uses the file or the `address_space` yet. The pages last until the
         // release, which takes their `address_space` out of the file again. Their `host` is only
         // followed from the file, which holds the inode.
@@ -165,7 +167,6 @@ impl<T: OpenFile> Operations<T> {
     /// # Safety
     ///
     /// `file` must have been opened by [`Self::open`], and not be released during `'a`.
-    #[inline]
     unsafe fn private<'a>(file: *mut bindings::file) -> &'a Private<T> {
         // SAFETY: By the caller's promise.
         unsafe { &*(*file).private_data.cast() }
@@ -201,8 +202,10 @@ impl<T: OpenFile> Operations<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: The caller holds or has borrowed the file, and not through `fdget_pos`.
-        let (private, file) = unsafe { (Self::private(file), File::from_raw_file(file)) };
+        // SAFETY: The caller holds or has borrowed the file.
+        let private = unsafe { Self::private(file) };
+        // SAFETY: As above, and not through `fdget_pos`.
+        let file = unsafe { File::from_raw_file(file) };
         let ioctl = Ioctl {
             file,
             keep_alive: OnceCell::new(),
@@ -219,9 +222,10 @@ impl<T: OpenFile> Operations<T> {
     ) -> bindings::__poll_t {
         // SAFETY: The caller holds the file.
         let open = &unsafe { Self::private(file) }.open;
-        // SAFETY: The queue is borrowed from `open`, and so lasts until the file is released.
-        unsafe { bindings::rb_shim_poll_wait(file, open.pollers().queue.get(), table) };
-        match open.poll() {
+        // SAFETY: The queues are borrowed from `open`, which is neither moved nor changed before
+        // the file is released.
+        let table = unsafe { PollTable::new(file, table, open.pollers()) };
+        match open.poll(&table) {
             Ok(true) => bindings::RB_SHIM_POLL_IN,
             Ok(false) => 0,
             Err(_) => bindings::RB_SHIM_POLL_ERROR,
@@ -235,21 +239,25 @@ impl<T: OpenFile> Operations<T> {
         file: *mut bindings::file,
         raw: *mut bindings::vm_area_struct,
     ) -> c_int {
-        // SAFETY: The caller holds the file, and the VMA is still being set up.
-        let (private, vma) = unsafe { (Self::private(file), VmaNew::from_raw(raw)) };
+        // SAFETY: The caller holds the file.
+        let private = unsafe { Self::private(file) };
+        // SAFETY: The VMA is still being set up.
+        let vma = unsafe { VmaNew::from_raw(raw) };
         let set_up = || {
-            if !private.open.may_map() {
+            if !private.open.may_map() || !private.pages.memcg().is_current() {
                 return Err(EINVAL);
             }
             vma.try_clear_maywrite().map_err(|_| EPERM)?;
             let size = T::MAPPING_BYTES.min(vma.end() - vma.start());
-            // SAFETY: The pages last as long as the file.
-            unsafe { &*private.pages }.set_size(size)?;
+            private.pages.set_size(size)?;
             vma.set_dontcopy();
             vma.set_dontexpand();
             vma.set_mixedmap();
             // SAFETY: The VMA is not linked to its `address_space` yet, so its offset may change.
-            unsafe { ((*raw).vm_pgoff, (*raw).vm_ops) = (0, Self::VM_OPS) };
+            unsafe {
+                (*raw).vm_pgoff = 0;
+                (*raw).vm_ops = Self::VM_OPS;
+            }
             private.vmas.store(1, Ordering::Relaxed);
             private.open.mapped(vma.start()..vma.start() + size);
             Ok(())
@@ -304,9 +312,9 @@ impl<T: OpenFile> Operations<T> {
         // SAFETY: A fault holds a read lock on its VMA, which holds the file and so the pages.
         // `mmap` made the VMA as `fault` needs it, and it can be neither split nor moved.
         unsafe {
-            let place = &(*fault).__bindgen_anon_1;
-            let pages = &*Self::private((*place.vma).vm_file).pages;
-            pages.fault(VmaRef::from_raw(place.vma), place.pgoff)
+            let fields = &(*fault).__bindgen_anon_1;
+            let pages = &Self::private((*fields.vma).vm_file).pages;
+            pages.fault(VmaRef::from_raw(fields.vma), fields.pgoff)
         }
     }
 }

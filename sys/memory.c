@@ -5,6 +5,8 @@
 #include <linux/list_lru.h>
 #include <linux/memcontrol.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/task.h>
+#include <linux/sizes.h>
 #include <linux/slab.h>
 #include <linux/swap.h>
 
@@ -15,7 +17,7 @@ struct rb_shim_lru {
 	struct kmem_cache *tags;
 };
 
-/* In a page's `private`. It is charged with the page, which puts it in that cgroup's list. */
+/* A page's `private` points to this. It is charged with the page, and so is in that cgroup's list. */
 struct tag {
 	struct list_head link;
 	u64 owner[2];
@@ -27,36 +29,85 @@ struct search {
 	unsigned long steps;
 };
 
+#ifdef CONFIG_MEMCG
+/* The first task never leaves the root cgroup, whose own symbol not every kernel exports. */
+static struct mem_cgroup *root_cgroup(void)
+{
+	guard(rcu)();
+	return mem_cgroup_from_task(&init_task);
+}
+
+static bool is_charging_another_cgroup(void)
+{
+	return current->active_memcg && !mem_cgroup_is_root(current->active_memcg);
+}
+
+/*
+ * Others may charge a cgroup past each limit by 2 MiB, which is twice what libbinder maps, and by a
+ * 64th of the limit, since a large cgroup has many receivers.
+ */
+static bool may_exceed_limit(struct mem_cgroup *memcg)
+{
+	struct page_counter *counter;
+
+	for (counter = &memcg->memory; counter; counter = counter->parent) {
+		unsigned long max = READ_ONCE(counter->max);
+
+		if (page_counter_read(counter) >= max + max / 64 + SZ_2M / PAGE_SIZE)
+			return false;
+	}
+	return true;
+}
+
+/* Returns NULL for the current task's own cgroup, which also pays for an mm that nobody is in. */
+static struct mem_cgroup *get_other_cgroup(struct mm_struct *mm)
+{
+	struct mem_cgroup *memcg;
+
+	if (!mm || !memcg_kmem_online())
+		return NULL;
+	guard(rcu)();
+	memcg = mem_cgroup_from_task(rcu_dereference(mm->owner));
+	if (!memcg || memcg == mem_cgroup_from_task(current))
+		return NULL;
+	return get_mem_cgroup_from_mm(mm);
+}
+#else
+#define root_cgroup() NULL
+#define is_charging_another_cgroup() false
+#define may_exceed_limit(memcg) false
+#define get_other_cgroup(mm) NULL
+#endif
+
 /* Userspace can cause any failure at will, so none is logged. */
 gfp_t rb_shim_allocation_flags(void)
 {
-	gfp_t flags = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
-
-#ifdef CONFIG_MEMCG
-	/* Reclaims as hard as ever, but stops short of the OOM killer. */
-	if (current->active_memcg)
-		flags |= __GFP_RETRY_MAYFAIL;
-#endif
-	return flags;
-}
-
-/* NULL for the current task's own cgroup, which also pays for an mm that nobody is left in. */
-static struct mem_cgroup *get_other_cgroup(struct mm_struct *mm)
-{
-#ifdef CONFIG_MEMCG
-	struct mem_cgroup *memcg;
-
-	guard(rcu)();
-	memcg = mm ? mem_cgroup_from_task(rcu_dereference(mm->owner)) : NULL;
-	if (memcg && memcg != mem_cgroup_from_task(current))
-		return get_mem_cgroup_from_mm(mm);
-#endif
-	return NULL;
+	if (!is_charging_another_cgroup())
+		return GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
+	/* Neither reclaims, and only the first is charged past the limit. */
+	if (may_exceed_limit(current->active_memcg))
+		return GFP_ATOMIC | __GFP_ACCOUNT | __GFP_NOWARN;
+	return GFP_NOWAIT | __GFP_ACCOUNT | __GFP_NOWARN;
 }
 
 struct mem_cgroup *rb_shim_begin_charging(struct mm_struct *mm)
 {
-	return set_active_memcg(get_other_cgroup(mm));
+	struct mem_cgroup *outer = set_active_memcg(get_other_cgroup(mm));
+
+	/*
+	 * The same flags steer the page allocator and the charge, so an allocation that must not
+	 * reclaim from the cgroup cannot reclaim for the machine either. An uncharged one does that
+	 * first, which also keeps the atomic one out of the reserves.
+	 */
+	if (is_charging_another_cgroup())
+		free_page(__get_free_page(GFP_KERNEL | __GFP_NOWARN));
+	return outer;
+}
+
+/* Nothing is charged to the root cgroup, and it counts no references. */
+struct mem_cgroup *rb_shim_begin_uncharged(void)
+{
+	return set_active_memcg(root_cgroup());
 }
 
 void rb_shim_end_charging(struct mem_cgroup *outer)
@@ -64,9 +115,20 @@ void rb_shim_end_charging(struct mem_cgroup *outer)
 	mem_cgroup_put(set_active_memcg(outer));
 }
 
-void *rb_shim_kvzalloc(size_t size)
+void *rb_shim_kvcalloc(size_t count, size_t size)
 {
-	return kvzalloc(size, rb_shim_allocation_flags());
+	return kvcalloc(count, size, rb_shim_allocation_flags());
+}
+
+/* Rust would take a direct call of memcpy() or memset() for its own, which must not race. */
+void rb_shim_copy(u8 *to, const u8 *from, size_t length)
+{
+	memcpy(to, from, length);
+}
+
+void rb_shim_zero(u8 *bytes, size_t length)
+{
+	memset(bytes, 0, length);
 }
 
 struct shrinker *rb_shim_shrinker_new(const char *name)
@@ -144,7 +206,7 @@ static struct tag *tag_of(void *page)
 	return (struct tag *)page_private(virt_to_page(page));
 }
 
-/* Returns the address of a page of zeroes, which is listed. */
+/* Returns the address of a page of zeroes, which is on the LRU. */
 void *rb_shim_alloc_page(struct rb_shim_lru *lru, u64 owner_0, u64 owner_1, u32 number)
 {
 	gfp_t flags = rb_shim_allocation_flags();

@@ -8,7 +8,7 @@
 #include <linux/mm.h>
 #include <linux/shrinker.h>
 
-/* Pages of one owner, with consecutive numbers. */
+/* A run is some pages of one owner, with consecutive numbers. */
 struct rb_shim_run {
 	u64 owner[2];
 	u32 first;
@@ -19,8 +19,11 @@ struct rb_shim_lru;
 
 gfp_t rb_shim_allocation_flags(void);
 struct mem_cgroup *rb_shim_begin_charging(struct mm_struct *mm);
+struct mem_cgroup *rb_shim_begin_uncharged(void);
 void rb_shim_end_charging(struct mem_cgroup *outer);
-void *rb_shim_kvzalloc(size_t size);
+void *rb_shim_kvcalloc(size_t count, size_t size);
+void rb_shim_copy(u8 *to, const u8 *from, size_t length);
+void rb_shim_zero(u8 *bytes, size_t length);
 
 struct shrinker *rb_shim_shrinker_new(const char *name);
 struct rb_shim_lru *rb_shim_lru_new(struct shrinker *shrinker);

@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages that the kernel writes and one process reads.
+//! The pages behind a mapping, which the kernel writes and one process reads.
 //!
-//! Writers never touch the reader's address space: the reader maps each page when it first faults
-//! on it. The pages have an `address_space` of their own, through which reclaim finds that mapping.
+//! A writer never touches the reader's address space: the reader maps each page when it first
+//! faults on it. The pages have an `address_space` of their own, through which reclaim finds that
+//! mapping.
 //!
-//! There is no lock, so no writer or reader ever waits for another, or for [`reclaim`].
+//! There is no lock. Whoever uses a page pins it in its [`Slot`], so nobody ever waits for another
+//! writer, for the reader or for [`reclaim`].
 
 use core::{
     ops::Range,
@@ -31,35 +33,34 @@ mod reclaim;
 mod slot;
 
 pub(crate) use access::Access;
-use slot::Slot;
+use slot::{Page, PinError, Slot};
 
-/// A range of bytes whose pages come and go.
+/// A range of bytes whose pages are allocated on demand, and reclaimed when they are idle.
+///
+/// Dropping it frees every page, and may sleep.
 ///
 /// # Invariants
 ///
-/// - `later_slots` is null, or owns `size - FIRST_PAGES` slots. It and `size` are set once.
+/// - `size` is 0, or `slots` owns that many slots. Each of the two is set once.
 /// - Each page in a slot came from `rb_shim_alloc_page`, with `lru`.
-/// - Only whoever has set `is_reclaiming` marks, unlists or takes a page.
-/// - A page is taken only if `accessors` has been 0 since it was marked, and it has been unmapped
-///   after that. So a page that an [`Access`] has seen usable lasts as long as the `Access`.
+/// - Only whoever has set `is_reclaiming` marks a page, or takes it off the LRU or out of its slot.
+#[pin_data(PinnedDrop)]
 pub(crate) struct SharedPages {
-    first_slots: [Slot; FIRST_PAGES],
-    later_slots: AtomicPtr<Slot>,
-    accessors: AtomicU32,
-    /// How many pages are off the LRU.
-    off_lru: AtomicU32,
-    /// In pages. 0 until it is set.
+    slots: AtomicPtr<Slot>,
+    /// The size of the mapping in pages, which is 0 until `mmap`.
     size: AtomicU32,
+    /// This is `Relaxed` because it only feeds the logs and bounds a scan for idle pages. That scan
+    /// follows the freeing of their buffers, to which the process's lock orders it.
     high_watermark: AtomicU32,
+    /// A file has taken `space`. This is `Relaxed` because it guards no data that others read.
     is_claimed: AtomicBool,
     is_reclaiming: AtomicBool,
+    owner: Owner,
+    memcg: Memcg,
     lru: Arc<Lru>,
-    /// Large and seldom used, so it is kept out of the allocation that holds this.
-    space: Pin<KBox<Opaque<bindings::address_space>>>,
+    #[pin]
+    space: Opaque<bindings::address_space>,
 }
-
-/// Many processes use no more pages than this, and so need no table for the others.
-const FIRST_PAGES: usize = 4;
 
 /// A fault maps this many pages, if they are there, since a message is mostly read to its end.
 const FAULT_AHEAD: usize = 16;
@@ -69,34 +70,38 @@ unsafe impl Send for SharedPages {}
 // SAFETY: As above.
 unsafe impl Sync for SharedPages {}
 
-/// The numbers of the pages that these bytes touch.
+/// Returns the numbers of the pages that these bytes touch.
 fn pages_of(bytes: Range<usize>) -> Range<usize> {
     bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE)
 }
 
 impl SharedPages {
-    #[inline]
-    pub(crate) fn new(lru: &Arc<Lru>) -> Result<Self> {
-        // SAFETY: `slot` is valid for writes, and pinned. The call initializes all of it.
-        let space = Opaque::ffi_init(|slot: *mut bindings::address_space| unsafe {
-            bindings::address_space_init_once(slot);
-            (*slot).a_ops = &raw const bindings::empty_aops;
-        });
-        Ok(Self {
-            space: KBox::pin_init(space, heap::flags())?,
-            first_slots: Default::default(),
-            later_slots: AtomicPtr::default(),
-            accessors: AtomicU32::new(0),
-            off_lru: AtomicU32::new(0),
+    /// Creates an empty range, whose pages are charged to the current process's cgroup.
+    pub(crate) fn new(lru: &Arc<Lru>, owner: Owner) -> Result<Arc<Self>> {
+        let pages = pin_init!(Self {
+            slots: AtomicPtr::default(),
             size: AtomicU32::new(0),
             high_watermark: AtomicU32::new(0),
             is_claimed: AtomicBool::new(false),
             is_reclaiming: AtomicBool::new(false),
+            owner,
+            memcg: Memcg::current(),
             lru: lru.clone(),
-        })
+            // SAFETY: `space` is valid for writes, and pinned. The call initializes all of it.
+            space <- Opaque::ffi_init(|space: *mut bindings::address_space| unsafe {
+                bindings::address_space_init_once(space);
+                (*space).a_ops = &raw const bindings::empty_aops;
+            }),
+        });
+        Arc::pin_init(pages, heap::flags())
     }
 
-    /// Succeeds once.
+    /// Returns the cgroup that pays for the pages.
+    pub(crate) fn memcg(&self) -> &Memcg {
+        &self.memcg
+    }
+
+    /// Gives the `address_space` to a file, or fails with `EBUSY` if one has had it.
     pub(super) fn claim_space(&self) -> Result<*mut bindings::address_space> {
         if self.is_claimed.swap(true, Relaxed) {
             return Err(EBUSY);
@@ -104,189 +109,119 @@ impl SharedPages {
         Ok(self.space.get())
     }
 
-    /// Succeeds once.
+    /// Allocates the slots for a mapping, or fails with `EBUSY` if there has been one.
     pub(super) fn set_size(&self, bytes: usize) -> Result {
-        let pages = u32::try_from(bytes.div_ceil(PAGE_SIZE))?;
-        let claim = self.size.compare_exchange(0, pages, Relaxed, Relaxed);
-        claim.map(drop).map_err(|_| EBUSY)
-    }
-
-    fn size(&self) -> usize {
-        self.size.load(Relaxed) as usize
-    }
-
-    #[inline]
-    fn later_slots(&self) -> &[Slot] {
-        let slots = self.later_slots.load(Acquire);
+        let size = u32::try_from(bytes.div_ceil(PAGE_SIZE))?;
+        // SAFETY: There is no precondition but that the caller may sleep.
+        let slots = unsafe { bindings::rb_shim_kvcalloc(size as usize, size_of::<Slot>()) };
         if slots.is_null() {
-            return &[];
+            return Err(ENOMEM);
         }
-        // SAFETY: By the invariant. They are freed only with `self`.
-        unsafe { slice::from_raw_parts(slots, self.size().wrapping_sub(FIRST_PAGES)) }
-    }
-
-    #[inline(always)]
-    fn slot(&self, number: usize) -> Option<&Slot> {
-        match self.first_slots.get(number) {
-            None => self.later_slots().get(number.wrapping_sub(FIRST_PAGES)),
-            first => first,
-        }
-    }
-
-    /// Ends early where the slots do.
-    fn slots(&self, numbers: Range<usize>) -> impl Iterator<Item = (usize, &Slot)> {
-        numbers.map_while(|number| Some((number, self.slot(number)?)))
-    }
-
-    /// Makes sure that these bytes, of which there is one at least, have pages. They stay until
-    /// reclaim is told that they are idle. A new page holds zeroes. May sleep.
-    ///
-    /// This may itself need to reclaim, which an [`Access`] would prevent.
-    #[inline]
-    pub(crate) fn populate(
-        &self,
-        bytes: Range<usize>,
-        owner: Owner,
-        payer: &Memcg,
-    ) -> Result<(), NoMemory> {
-        let first = bytes.start >> PAGE_SHIFT;
-        let last = bytes.end.wrapping_sub(1) >> PAGE_SHIFT;
-        if first == last && self.slot(first).and_then(Slot::usable).is_some() {
-            return Ok(());
-        }
-        self.populate_many(first..last + 1, owner, payer)
-    }
-
-    #[inline(never)]
-    fn populate_many(
-        &self,
-        numbers: Range<usize>,
-        owner: Owner,
-        payer: &Memcg,
-    ) -> Result<(), NoMemory> {
-        let is_usable = |slot: &Slot| slot.usable().is_some();
-        let first = numbers.start.min(FIRST_PAGES)..numbers.end.min(FIRST_PAGES);
-        let later = numbers.start - first.start..numbers.end - first.end;
-        if let (Some(first), Some(later)) =
-            (self.first_slots.get(first), self.later_slots().get(later))
-        {
-            if first.iter().all(is_usable) && later.iter().all(is_usable) {
-                return Ok(());
-            }
-        }
-        self.add_pages(numbers, owner, payer)
-    }
-
-    #[cold]
-    fn add_pages(
-        &self,
-        mut numbers: Range<usize>,
-        owner: Owner,
-        payer: &Memcg,
-    ) -> Result<(), NoMemory> {
-        if numbers.end > self.size() {
-            return Err(NoMemory);
-        }
-        payer.charge(|| numbers.try_for_each(|number| self.add_page(number, owner)))
-    }
-
-    fn add_page(&self, number: usize, owner: Owner) -> Result<(), NoMemory> {
-        if self.slot(number).is_none() {
-            self.add_later_slots()?;
-        }
-        let slot = self.slot(number).ok_or(NoMemory)?;
-        if slot.cancel_reclaim().is_some() {
-            return Ok(());
-        }
-        let (lru, number) = (self.lru.raw, number as u32);
-        // SAFETY: `lru` is alive, and the caller may sleep.
-        let page = unsafe { bindings::rb_shim_alloc_page(lru, owner.0, owner.1, number) };
-        if page.is_null() {
-            return Err(NoMemory);
-        }
-        self.high_watermark.fetch_max(number + 1, Relaxed);
-        if !slot.fill(page) {
-            // SAFETY: Another writer filled the slot first, so this page is still ours alone.
-            unsafe { bindings::rb_shim_free_page(lru, page) };
-        }
-        Ok(())
-    }
-
-    fn add_later_slots(&self) -> Result<(), NoMemory> {
-        let count = self.size().checked_sub(FIRST_PAGES).ok_or(NoMemory)?;
-        // SAFETY: No precondition but that the caller may sleep.
-        let slots = unsafe { bindings::rb_shim_kvzalloc(count * size_of::<Slot>()) };
-        if slots.is_null() {
-            return Err(NoMemory);
+        // This is `Relaxed` because the store of `size` publishes the slots.
+        let claim = self
+            .slots
+            .compare_exchange(ptr::null_mut(), slots.cast(), Relaxed, Relaxed);
+        if claim.is_err() {
+            // SAFETY: Nobody else has seen these slots.
+            unsafe { bindings::kvfree(slots) };
+            return Err(EBUSY);
         }
         // INVARIANT: Zeroes are empty slots.
-        let claim =
-            (self.later_slots).compare_exchange(ptr::null_mut(), slots.cast(), AcqRel, Acquire);
-        if claim.is_err() {
-            // SAFETY: Another writer was first, so these slots are still ours alone.
-            unsafe { bindings::kvfree(slots) };
-        }
+        self.size.store(size, Release);
         Ok(())
     }
 
-    /// For each page, whether it is there.
-    pub(crate) fn present(&self) -> impl Iterator<Item = bool> + '_ {
-        (0..self.size()).map(|number| self.slot(number).and_then(Slot::page).is_some())
+    fn all_slots(&self) -> &[Slot] {
+        match self.size.load(Acquire) {
+            0 => &[],
+            // SAFETY: By the invariant. The slots are freed only with `self`.
+            size => unsafe { slice::from_raw_parts(self.slots.load(Relaxed), size as usize) },
+        }
     }
 
-    /// One more than the number of the last page that has ever been there.
+    /// Returns the slots of those of these pages that lie within the mapping.
+    fn slots(&self, numbers: Range<usize>) -> &[Slot] {
+        let slots = self.all_slots();
+        slots
+            .get(numbers.start..numbers.end.min(slots.len()))
+            .unwrap_or(&[])
+    }
+
+    /// Puts a page of zeroes in a slot, unless another writer is first, and pins the slot's page.
+    #[cold]
+    fn add_page(&self, number: usize, slot: &Slot) -> Result<Page, NoMemory> {
+        let lru = self.lru.raw;
+        let (owner_0, owner_1) = self.owner;
+        let new = self.memcg.charge(|| {
+            // SAFETY: `lru` is alive, and the caller may sleep.
+            unsafe { bindings::rb_shim_alloc_page(lru, owner_0, owner_1, number as u32) }
+        });
+        if new.is_null() {
+            return Err(NoMemory);
+        }
+        self.high_watermark.fetch_max(number as u32 + 1, Relaxed);
+        let pinned = slot.fill_and_pin(new);
+        if pinned != Ok(new) {
+            // SAFETY: The slot did not take the page, so it is still ours alone.
+            unsafe { bindings::rb_shim_free_page(lru, new) };
+        }
+        pinned.map_err(|_| NoMemory)
+    }
+
+    /// Tells for each page of the mapping whether it is allocated.
+    pub(crate) fn present(&self) -> impl Iterator<Item = bool> + '_ {
+        self.all_slots().iter().map(|slot| slot.page().is_some())
+    }
+
+    /// Returns one more than the number of the last page that has ever been allocated.
     pub(crate) fn high_watermark(&self) -> u32 {
         self.high_watermark.load(Relaxed)
     }
 
-    /// Maps the page `first` and some that follow it. Returns the status for a fault handler.
+    /// Maps the page `first` and some that follow it, and returns the status for a fault handler.
     ///
     /// # Safety
     ///
     /// The caller must be handling a fault in `vma`, which is read-only for good, has
     /// `VM_MIXEDMAP`, and maps the `address_space` from offset 0.
     pub(super) unsafe fn fault(&self, vma: &VmaRef, first: usize) -> u32 {
-        let _access = self.access();
-        let insert = |number: usize, page| {
-            let address = vma.start().wrapping_add(number << PAGE_SHIFT);
-            // SAFETY: `_access` keeps the page, which is one allocation of order 0. The caller
-            // vouches for `vma`, and the kernel checks that the address lies in it.
-            unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page) }
+        let insert = |number: usize| {
+            let slot = self.all_slots().get(number).ok_or(PinError::Empty)?;
+            slot.with_pinned(|page| {
+                let address = vma.start() + (number << PAGE_SHIFT);
+                // SAFETY: The page is pinned, and is one allocation of order 0. The caller vouches
+                // for `vma`, and the kernel checks that the address lies in it.
+                unsafe { bindings::rb_shim_insert_page(vma.as_ptr(), address, page) }
+            })
         };
-        let Some(page) = self.slot(first).and_then(Slot::cancel_reclaim) else {
-            return bindings::RB_SHIM_FAULT_SIGBUS;
-        };
-        let errno = insert(first, page);
-        if errno == 0 {
-            for (number, slot) in self.slots(first + 1..first + FAULT_AHEAD) {
-                if slot.usable().is_none_or(|page| insert(number, page) != 0) {
-                    break;
-                }
+        match insert(first) {
+            Ok(0) => {
+                let _all_are_mapped = (first + 1..first + FAULT_AHEAD).all(|n| insert(n) == Ok(0));
+                bindings::RB_SHIM_FAULT_NOPAGE
             }
-        }
-        if errno == 0 || errno == EBUSY.to_errno() {
-            // `EBUSY` means that the page is mapped already.
-            bindings::RB_SHIM_FAULT_MAPPED
-        } else if errno != ENOMEM.to_errno() {
-            bindings::RB_SHIM_FAULT_SIGBUS
-        } else if task::fatal_signal_pending() {
-            bindings::RB_SHIM_FAULT_OOM
-        } else {
+            // The page is mapped already.
+            Ok(errno) if errno == EBUSY.to_errno() => bindings::RB_SHIM_FAULT_NOPAGE,
+            Ok(errno) if errno == ENOMEM.to_errno() && task::fatal_signal_pending() => {
+                bindings::RB_SHIM_FAULT_OOM
+            }
             // `MADV_DONTNEED` may have freed the page table under us, so let the fault come again.
             // The kernel allocates a table before it calls here, and so reports a real shortage.
-            bindings::RB_SHIM_FAULT_MAPPED
+            Ok(errno) if errno == ENOMEM.to_errno() => bindings::RB_SHIM_FAULT_NOPAGE,
+            Err(PinError::TooManyPins) => bindings::RB_SHIM_FAULT_NOPAGE,
+            Ok(_) | Err(PinError::Empty) => bindings::RB_SHIM_FAULT_SIGBUS,
         }
     }
 }
 
-impl Drop for SharedPages {
-    fn drop(&mut self) {
-        let slots = self.slots(0..self.high_watermark() as usize);
-        for page in slots.filter_map(|(_, slot)| slot.page()) {
+#[pinned_drop]
+impl PinnedDrop for SharedPages {
+    fn drop(self: Pin<&mut Self>) {
+        let used = self.slots(0..self.high_watermark() as usize);
+        for page in used.iter().filter_map(Slot::page) {
             // SAFETY: The slot owned the page, and is never read again.
             unsafe { bindings::rb_shim_free_page(self.lru.raw, page) };
         }
-        // SAFETY: It is null, or came from `rb_shim_kvzalloc` and is never read again.
-        unsafe { bindings::kvfree(self.later_slots.get_mut().cast()) };
+        // SAFETY: The pointer is null, or came from `rb_shim_kvcalloc` and is never read again.
+        unsafe { bindings::kvfree(self.slots.load(Relaxed).cast()) };
     }
 }

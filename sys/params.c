@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The module's parameters. `module!` has none that are strings, or that can be written later.
+ * The module's version and parameters. `module!` has no version, and no parameters that are strings
+ * or that can be written later.
  */
 #include <linux/module.h>
 
 #include "shims.h"
+
+MODULE_VERSION(RUST_BINDER_VERSION);
 
 /* Both are guarded by the module's parameter lock. */
 static void (*listener)(void *);
@@ -36,6 +39,10 @@ char *rb_param_devices = "binder,hwbinder,vndbinder";
 module_param_named(devices, rb_param_devices, charp, 0444);
 MODULE_PARM_DESC(devices, "Devices to make in /dev and in each binderfs, separated by commas");
 
+bool rb_param_misc_devices = true;
+module_param_named(misc_devices, rb_param_misc_devices, bool, 0444);
+MODULE_PARM_DESC(misc_devices, "Make the devices in /dev too (0: only in each binderfs)");
+
 bool rb_param_allow_without_lsm_hooks;
 module_param_named(allow_without_lsm_hooks, rb_param_allow_without_lsm_hooks, bool, 0444);
 MODULE_PARM_DESC(allow_without_lsm_hooks,
@@ -57,3 +64,12 @@ MODULE_PARM_DESC(idle_timeout_ms, "Let a pool thread go after it has been idle t
 unsigned int rb_param_oneway_share;
 module_param_call(oneway_share, set_percentage, param_get_uint, &rb_param_oneway_share, 0644);
 MODULE_PARM_DESC(oneway_share, "Percent of a receiver's oneway space that one sender may hold (0: all)");
+
+bool rb_param_wake_on_current_cpu = true;
+module_param_named(wake_on_current_cpu, rb_param_wake_on_current_cpu, bool, 0644);
+MODULE_PARM_DESC(wake_on_current_cpu,
+		 "Keep a synchronous call on its caller's CPU if nothing else is runnable there");
+
+bool rb_param_urgent_first = true;
+module_param_named(urgent_first, rb_param_urgent_first, bool, 0644);
+MODULE_PARM_DESC(urgent_first, "Let more urgent calls overtake others that wait for a thread");

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The module's parameters, which `params.c` declares.
+//!
+//! Each is read `Relaxed`, because it is a setting of its own and publishes no other data.
 
 use core::{
     ptr, slice,
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
 };
 
 use super::{bindings, prelude::*};
@@ -18,6 +20,11 @@ pub(crate) fn devices() -> &'static [u8] {
     }
 }
 
+pub(crate) fn misc_devices() -> bool {
+    // SAFETY: It cannot be changed once the module runs.
+    unsafe { bindings::rb_param_misc_devices }
+}
+
 pub(crate) fn allow_without_lsm_hooks() -> bool {
     // SAFETY: It cannot be changed once the module runs.
     unsafe { bindings::rb_param_allow_without_lsm_hooks }
@@ -25,7 +32,6 @@ pub(crate) fn allow_without_lsm_hooks() -> bool {
 
 macro_rules! numbers {
     ($($name:ident = $variable:ident,)*) => {$(
-        #[inline]
         pub(crate) fn $name() -> u32 {
             // SAFETY: The variable is a static word, which C writes whole.
             unsafe { AtomicU32::from_ptr(&raw mut bindings::$variable) }.load(Relaxed)
@@ -40,6 +46,12 @@ numbers! {
     oneway_share = rb_param_oneway_share,
 }
 
+#[expect(dead_code)]
+pub(crate) fn urgent_first() -> bool {
+    // SAFETY: The variable is a static byte, which C sets only to 0 or 1.
+    unsafe { AtomicBool::from_ptr(&raw mut bindings::rb_param_urgent_first) }.load(Relaxed)
+}
+
 /// Changes `stop_on_user_error` if it is `old`.
 pub(crate) fn replace_stop_on_user_error(old: u32, new: u32) {
     // SAFETY: The variable is a static word, which C writes whole.
@@ -47,11 +59,13 @@ pub(crate) fn replace_stop_on_user_error(old: u32, new: u32) {
     let _was_old = value.compare_exchange(old, new, Relaxed, Relaxed);
 }
 
-/// Hears when `stop_on_user_error` or `idle_timeout_ms` has been written. May sleep.
+/// A listener hears when `stop_on_user_error` or `idle_timeout_ms` is written, and may sleep.
 pub(crate) trait Listen: Send + Sync + 'static {
     fn parameter_changed(&self);
 }
 
+/// This keeps a listener registered.
+///
 /// Only the newest listener hears anything, and only until any listener is dropped.
 pub(crate) struct Listener<T: Listen> {
     _target: Arc<T>,

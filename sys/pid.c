@@ -5,18 +5,39 @@
 
 #include "pid.h"
 
-struct pid *rb_shim_get_pid(pid_t number)
+struct pid *rb_shim_find_get_pid(pid_t number)
 {
 	guard(rcu)();
 	return get_pid(find_pid_ns(number, &init_pid_ns));
 }
 
-void rb_shim_hold_pid(struct pid *pid)
+void rb_shim_get_pid(struct pid *pid)
 {
 	get_pid(pid);
 }
 
-unsigned int rb_shim_run_state(pid_t number)
+struct pid *rb_shim_current_tgid(void)
+{
+	return task_tgid(current);
+}
+
+pid_t rb_shim_live_vnr(struct pid *pid)
+{
+	return pid && pid_has_task(pid, PIDTYPE_PID) ? pid_vnr(pid) : 0;
+}
+
+bool rb_shim_pid_comm(struct pid *pid, char *name, size_t size)
+{
+	struct task_struct *task;
+
+	guard(rcu)();
+	task = pid_task(pid, PIDTYPE_PID);
+	if (task)
+		strscpy_pad(name, task->comm, size);
+	return task;
+}
+
+unsigned int rb_shim_task_state(pid_t number)
 {
 	struct task_struct *task;
 

@@ -9,8 +9,11 @@
 
 enum { RB_SHIM_RUNNING, RB_SHIM_FROZEN, RB_SHIM_STOPPED };
 
-struct pid *rb_shim_get_pid(pid_t number);
-void rb_shim_hold_pid(struct pid *pid);
-unsigned int rb_shim_run_state(pid_t number);
+struct pid *rb_shim_find_get_pid(pid_t number);
+void rb_shim_get_pid(struct pid *pid);
+struct pid *rb_shim_current_tgid(void);
+pid_t rb_shim_live_vnr(struct pid *pid);
+bool rb_shim_pid_comm(struct pid *pid, char *name, size_t size);
+unsigned int rb_shim_task_state(pid_t number);
 
 #endif

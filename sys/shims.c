@@ -173,6 +173,22 @@ bool rb_shim_misc_name_is_taken(const char *name)
 #endif
 }
 
+/* The queue is unbound, so that one long release holds up no other on the same CPU. */
+struct workqueue_struct *rb_shim_alloc_workqueue(void)
+{
+	return alloc_workqueue("binder", WQ_UNBOUND, 0);
+}
+
+void rb_shim_init_work(struct work_struct *work, void (*function)(struct work_struct *))
+{
+	INIT_WORK(work, function);
+}
+
+void rb_shim_queue_work(struct workqueue_struct *queue, struct work_struct *work)
+{
+	queue_work(queue, work);
+}
+
 void rb_shim_init_ida(struct ida *ida)
 {
 	ida_init(ida);
@@ -194,7 +210,7 @@ void rb_shim_debugfs_remove(struct dentry *dentry)
 	debugfs_remove(dentry);
 }
 
-/* Numbers it, and gives it to the root of the mount's user namespace, if that has one. */
+/* Numbers an inode, and gives it to the root of the mount's user namespace, if that has one. */
 void rb_shim_init_inode(struct inode *inode)
 {
 	kuid_t uid = make_kuid(i_user_ns(inode), 0);

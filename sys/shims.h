@@ -13,6 +13,7 @@
 #include <linux/poll.h>
 #include <linux/sched.h>
 #include <linux/sort.h>
+#include <linux/workqueue.h>
 #include <net/genetlink.h>
 
 #include "sched.h"
@@ -24,7 +25,7 @@
 enum {
 	RB_SHIM_POLL_IN = (__force unsigned int)EPOLLIN,
 	RB_SHIM_POLL_ERROR = (__force unsigned int)EPOLLERR,
-	RB_SHIM_FAULT_MAPPED = (__force unsigned int)VM_FAULT_NOPAGE,
+	RB_SHIM_FAULT_NOPAGE = (__force unsigned int)VM_FAULT_NOPAGE,
 	RB_SHIM_FAULT_OOM = (__force unsigned int)VM_FAULT_OOM,
 	RB_SHIM_FAULT_SIGBUS = (__force unsigned int)VM_FAULT_SIGBUS,
 };
@@ -52,6 +53,13 @@ bool rb_shim_is_admin(void);
 bool rb_shim_fatal_signal_pending(void);
 bool rb_shim_selinux_is_active(void);
 
+struct workqueue_struct *rb_shim_alloc_workqueue(void);
+void rb_shim_init_work(struct work_struct *work, void (*function)(struct work_struct *));
+void rb_shim_queue_work(struct workqueue_struct *queue, struct work_struct *work);
+
+void rb_shim_placement_init(void);
+int rb_shim_sync_wake_flags(void);
+
 int rb_shim_take_over(void);
 void rb_shim_yield_trace_events(void);
 
@@ -77,11 +85,14 @@ void rb_shim_genl_send(const struct genl_family *family, struct sk_buff *message
 void rb_shim_genl_free(struct sk_buff *message);
 
 extern char *rb_param_devices;
+extern bool rb_param_misc_devices;
 extern bool rb_param_allow_without_lsm_hooks;
 extern unsigned int rb_param_debug_mask;
 extern unsigned int rb_param_stop_on_user_error;
 extern unsigned int rb_param_idle_timeout_ms;
 extern unsigned int rb_param_oneway_share;
+extern bool rb_param_wake_on_current_cpu;
+extern bool rb_param_urgent_first;
 void rb_param_listen(void (*listener)(void *), void *data);
 
 #endif

@@ -8,6 +8,8 @@ use kernel::task::{Kuid, Pid};
 use super::{bindings, prelude::*};
 
 /// Reads a field that other tasks may be writing, as `READ_ONCE` does.
+///
+/// `layout.c` must list the field.
 macro_rules! field {
     ($task:expr, $($name:ident).+) => {{
         let task = $task.as_ptr();
@@ -25,75 +27,49 @@ pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
     field!(one, signal) == field!(other, signal)
 }
 
-/// It ends at the first 0. One that is being changed may be a mixture.
-#[inline]
+/// Returns the task's `comm`, which ends at the first 0. One that is being changed may be a mixture.
 pub(crate) fn name(task: &Task) -> [u8; 16] {
     const { assert!(core::mem::offset_of!(bindings::task_struct, comm) % align_of::<u64>() == 0) };
     let task = task.as_ptr();
-    // SAFETY: The task is alive.
-    let name: *const [_; 16] = unsafe { &raw const (*task).comm };
-    let words = name.cast::<u64>();
-    let word = |number| {
-        let word = words.wrapping_add(number);
-        // SAFETY: The field holds two aligned words, and any bytes will do.
-        unsafe { word.read_volatile() }.to_ne_bytes()
-    };
+    // SAFETY: The task is alive, the field is aligned as two words, and any bytes will do.
+    let words = unsafe { (&raw const (*task).comm).cast::<[u64; 2]>().read_volatile() };
     let mut name = [0; 16];
-    name[..8].copy_from_slice(&word(0));
-    name[8..].copy_from_slice(&word(1));
+    name[..8].copy_from_slice(&words[0].to_ne_bytes());
+    name[8..].copy_from_slice(&words[1].to_ne_bytes());
     name
 }
 
-/// What the initial pid namespace calls the current one's `pid`, or 0.
+/// Translates a pid from the current task's namespace to the initial one, or to 0.
 pub(crate) fn global_pid(pid: Pid) -> Pid {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_global_pid(pid) }
 }
 
-/// What the current task's pid namespace calls the task's thread group, or 0.
-#[inline]
+/// Returns the number of the task's thread group in the current task's pid namespace, or 0.
 pub(crate) fn visible_tgid(task: &Task) -> Pid {
-    let own = field!(current!(), thread_pid);
-    // SAFETY: A task that runs a system call has its `struct pid`, whose level never changes.
-    let level = unsafe { (*own).level };
-    if level == 0 && !field!(task, thread_pid).is_null() {
-        return tgid(task);
-    }
     task.tgid_nr_ns(None)
 }
 
-/// Reads a field of the current task's credentials.
-macro_rules! own_credential {
-    ($($name:ident).+) => {{
-        let credentials = field!(current!(), cred);
-        // SAFETY: Only the current task replaces its credentials, and they never change in place.
-        unsafe { (*credentials).$($name).+ }
-    }};
-}
-
-/// The number of the current task's effective `kuid_t`.
-#[inline]
+/// Returns the number in the current task's effective `kuid_t`.
 pub(crate) fn euid() -> u32 {
-    own_credential!(euid.val)
+    let credentials = field!(current!(), cred);
+    // SAFETY: Only the current task replaces its credentials, and they never change in place.
+    unsafe { (*credentials).euid.val }
 }
 
-/// The number of a `kuid_t` as the current task's user namespace sees it, or -1.
-#[inline]
+/// Translates the number in a `kuid_t` to the current task's user namespace, or to -1.
 pub(crate) fn visible_uid(kuid: u32) -> u32 {
-    if core::ptr::eq(own_credential!(user_ns), &raw const bindings::init_user_ns) {
-        return kuid;
-    }
     Kuid::from_raw(bindings::kuid_t { val: kuid }).into_uid_in_current_ns()
 }
 
-/// Whether the current task has `CAP_SYS_ADMIN` in the initial user namespace.
+/// Tells whether the current task has `CAP_SYS_ADMIN` in the initial user namespace.
 pub(crate) fn is_admin() -> bool {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_is_admin() }
 }
 
-/// Whether the current task has a fatal signal.
+/// Tells whether the current task is being killed.
 pub(crate) fn fatal_signal_pending() -> bool {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_fatal_signal_pending() }
 }

@@ -8,7 +8,6 @@ pub(crate) use kernel::time::msecs_to_jiffies;
 use kernel::{
     sync::lock::{Backend, Guard},
     task::{Task, TASK_INTERRUPTIBLE},
-    types::Opaque,
 };
 
 use super::{bindings, prelude::*, task::field, zeroed};
@@ -139,36 +138,5 @@ impl Waker {
         self.wake(task, true);
         // SAFETY: Undoes the above.
         unsafe { bindings::rb_shim_preempt_enable() };
-    }
-}
-
-/// Those who poll an open file.
-///
-/// `PollCondVar` would need `__wake_up_pollfree`. This does not: [`super::file`] lets pollers join
-/// only a queue that outlives the file, and they all leave before the file is released.
-#[pin_data]
-pub(crate) struct Pollers {
-    #[pin]
-    pub(super) queue: Opaque<bindings::wait_queue_head>,
-}
-
-// SAFETY: A wait queue has its own lock, and belongs to no thread.
-unsafe impl Send for Pollers {}
-// SAFETY: As above.
-unsafe impl Sync for Pollers {}
-
-impl Pollers {
-    pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self {
-            // SAFETY: `slot` is valid for writes, and pinned.
-            queue <- Opaque::ffi_init(|slot| unsafe { bindings::rb_shim_init_wait_queue(slot) }),
-        })
-    }
-
-    /// Tells all of them that the file may be readable.
-    pub(crate) fn notify(&self) {
-        let key = bindings::RB_SHIM_POLL_IN as usize as *mut c_void;
-        // SAFETY: The queue is initialized. To pollers, the key is a mask of events.
-        unsafe { bindings::__wake_up(self.queue.get(), TASK_INTERRUPTIBLE as c_uint, 0, key) };
     }
 }

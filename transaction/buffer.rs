@@ -272,7 +272,7 @@ impl Locked<'_> {
             give_back(&mut spent);
             drop(items);
             if must_wipe {
-                pages.access().zero(span);
+                pages.access(span.clone()).zero(span);
             }
         });
     }

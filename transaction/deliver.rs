@@ -102,10 +102,11 @@ impl Current<'_> {
     fn reserve_fds(&mut self, id: BufferId, reserved: &mut Option<Fds>) -> Result<(), Cause> {
         let pages = &self.process.pages;
         let buffer = &mut self.buffers.table[id];
-        let (transaction, start) = (buffer.header.id, buffer.span().start);
+        let (transaction, span) = (buffer.header.id, buffer.span());
+        let start = span.start;
         let mut items = mem::take(&mut buffer.items);
         let result = self.unlocked(|| {
-            let (pages, mut fds) = (pages.access(), Fds::default());
+            let (pages, mut fds) = (pages.access(span), Fds::default());
             let mut must_keep_items = false;
             for item in items.iter_mut() {
                 let Item::File { file, at, in_array } = item else {

@@ -74,15 +74,12 @@ impl Sending<'_> {
         self.trace();
 
         let (draft, site) = self.allocate(receiver, target, label_size)?;
-        receiver.populate(site.span.clone())?;
-        let (
-            pages,
-            Site {
-                span,
-                address,
-                layout,
-            },
-        ) = (receiver.pages.access(), site);
+        let pages = receiver.pages.populate(site.span.clone())?;
+        let Site {
+            span,
+            address,
+            layout,
+        } = site;
         if let Some(label) = label {
             write_label(&pages, span.start + layout.label_at(), label);
         }

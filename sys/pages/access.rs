@@ -2,37 +2,75 @@
 
 //! Writing and reading the bytes of the pages.
 
-use core::{ops::Range, sync::atomic::Ordering::*};
+use core::ops::Range;
 
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 
-use super::{super::user, SharedPages, Slot};
+use super::{pages_of, PinError, SharedPages, Slot};
+use crate::sys::{bindings, heap::NoMemory, user};
 
-/// The right to use the pages.
+/// A run of pinned pages, which can be read and written by their offsets in the mapping.
 ///
-/// The bytes are only ever reached through raw pointers, as memory that is shared with userspace.
-/// Reading or writing stops at the first page that is not populated.
-pub(crate) struct Access<'a>(&'a SharedPages);
+/// A copy stops at the first byte outside the run. Reclaim can take any other page meanwhile.
+///
+/// Copies need not be kept apart. No Rust code loads from a page or stores to it, and no reference
+/// points into one: every copy is made by C, as for any memory that is shared with userspace. Two
+/// that race can mix their bytes, and do nothing worse.
+///
+/// # Invariants
+///
+/// It owns a pin in each of `slots`, the first of which is that of the page `first`.
+pub(crate) struct Access<'a> {
+    first: usize,
+    slots: &'a [Slot],
+}
 
 impl SharedPages {
-    /// Keeps all pages in place. Never waits, and so may nest: a writer's source can be a mapping
-    /// of such pages, and fault.
+    /// Pins the pages of these bytes, and allocates those that are missing. This may sleep.
+    ///
+    /// A new page holds zeroes. Each page stays until reclaim is told that it is idle.
     #[inline]
-    pub(crate) fn access(&self) -> Access<'_> {
-        self.accessors.fetch_add(1, Acquire);
-        Access(self)
+    pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<Access<'_>, NoMemory> {
+        let numbers = pages_of(bytes);
+        let count = numbers.len();
+        let access = self.pin(numbers, |number, slot| self.add_page(number, slot).is_ok());
+        if access.slots.len() < count {
+            return Err(NoMemory);
+        }
+        Ok(access)
+    }
+
+    /// Pins the pages of these bytes, up to the first that is missing. This never waits.
+    pub(crate) fn access(&self, bytes: Range<usize>) -> Access<'_> {
+        self.pin(pages_of(bytes), |_, _| false)
+    }
+
+    /// Pins pages until one fails. `fill` gets each empty slot, and tells whether it has pinned it.
+    #[inline]
+    fn pin(&self, numbers: Range<usize>, fill: impl Fn(usize, &Slot) -> bool) -> Access<'_> {
+        let first = numbers.start;
+        let slots = self.slots(numbers);
+        let mut count = 0;
+        for slot in slots {
+            match slot.pin() {
+                Ok(_) => {}
+                Err(PinError::Empty) if fill(first + count, slot) => {}
+                Err(_) => break,
+            }
+            count += 1;
+        }
+        // INVARIANT: Each of those slots has just been pinned.
+        Access {
+            first,
+            slots: slots.get(..count).unwrap_or(&[]),
+        }
     }
 }
 
 impl Access<'_> {
-    #[inline]
-    fn address_of(&self, at: usize) -> Option<*mut u8> {
-        let page = self.0.slot(at >> PAGE_SHIFT).and_then(Slot::usable)?;
-        Some(page.cast::<u8>().wrapping_add(at % PAGE_SIZE))
-    }
-
-    /// Calls `visit` with an address, how many of `bytes` come before it, and a length that is
-    /// valid from there. Returns whether each piece was there, and `visit` returned true for it.
+    /// Splits `bytes` at page boundaries, and tells whether `visit` accepted them all.
+    ///
+    /// `visit` gets the address of a piece, how many of `bytes` come before it, and its length.
     #[inline]
     fn pieces(
         &self,
@@ -41,37 +79,28 @@ impl Access<'_> {
     ) -> bool {
         let mut at = bytes.start;
         while at < bytes.end {
-            let length = (PAGE_SIZE - at % PAGE_SIZE).min(bytes.end - at);
-            let done = at.wrapping_sub(bytes.start);
-            if !self
-                .address_of(at)
-                .is_some_and(|piece| visit(piece, done, length))
-            {
+            let index = (at >> PAGE_SHIFT).checked_sub(self.first);
+            let Some(page) = index.and_then(|index| self.slots.get(index)?.page()) else {
+                return false;
+            };
+            let offset = at % PAGE_SIZE;
+            let length = (PAGE_SIZE - offset).min(bytes.end - at);
+            // SAFETY: The page is pinned, and the offset lies within it.
+            let piece = unsafe { page.cast::<u8>().add(offset) };
+            if !visit(piece, at - bytes.start, length) {
                 return false;
             }
-            at = at.wrapping_add(length);
+            at += length;
         }
         true
     }
 
-    /// Returns whether all was copied. May sleep.
+    /// Copies from the current process's memory, and tells whether all was copied. This may sleep.
     #[inline]
     pub(crate) fn copy_from_user(&self, from: u64, to: Range<usize>) -> bool {
-        let length = to.end.wrapping_sub(to.start);
-        match self.address_of(to.start) {
-            Some(piece) if length <= PAGE_SIZE - to.start % PAGE_SIZE => {
-                // SAFETY: The bytes lie in one page, which stays while `self` exists.
-                unsafe { user::copy_in(piece, from, length) == 0 }
-            }
-            _ => self.copy_pieces_from_user(from, to),
-        }
-    }
-
-    #[inline(never)]
-    fn copy_pieces_from_user(&self, from: u64, to: Range<usize>) -> bool {
         self.pieces(to, |piece, done, length| {
             // SAFETY: The piece is valid for `length` bytes while `self` exists.
-            unsafe { user::copy_in(piece, from.wrapping_add(done as u64), length) == 0 }
+            unsafe { user::copy_in(piece, from.saturating_add(done as u64), length) == 0 }
         })
     }
 
@@ -79,7 +108,7 @@ impl Access<'_> {
         self.pieces(at..at.saturating_add(bytes.len()), |piece, done, length| {
             // SAFETY: The piece is valid for `length` bytes, and `done + length` lies within
             // `bytes`. No reference points into a page, so the two do not overlap.
-            unsafe { piece.copy_from_nonoverlapping(bytes.as_ptr().add(done), length) };
+            unsafe { bindings::rb_shim_copy(piece, bytes.as_ptr().add(done), length) };
             true
         });
     }
@@ -87,7 +116,7 @@ impl Access<'_> {
     pub(crate) fn read(&self, at: usize, bytes: &mut [u8]) {
         self.pieces(at..at.saturating_add(bytes.len()), |piece, done, length| {
             // SAFETY: As in `write`. Every byte of a page is initialized.
-            unsafe { piece.copy_to_nonoverlapping(bytes.as_mut_ptr().add(done), length) };
+            unsafe { bindings::rb_shim_copy(bytes.as_mut_ptr().add(done), piece, length) };
             true
         });
     }
@@ -95,7 +124,7 @@ impl Access<'_> {
     pub(crate) fn zero(&self, bytes: Range<usize>) {
         self.pieces(bytes, |piece, _, length| {
             // SAFETY: The piece is valid for `length` bytes while `self` exists.
-            unsafe { piece.write_bytes(0, length) };
+            unsafe { bindings::rb_shim_zero(piece, length) };
             true
         });
     }
@@ -104,6 +133,9 @@ impl Access<'_> {
 impl Drop for Access<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.accessors.fetch_sub(1, Release);
+        for slot in self.slots {
+            // SAFETY: By the invariant, and this is the end of the access.
+            unsafe { slot.unpin() };
+        }
     }
 }

@@ -1,12 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking idle pages away.
+//! Freeing the pages that no buffer uses.
 //!
-//! A page is marked, then unmapped, then taken. Whoever needs it before the last step rescues it
-//! and goes on, so a reclaimer that is preempted holds nobody up.
+//! Reclaim takes three steps. Under the owner's lock, [`Reclaim::mark_idle`] *marks* each page that
+//! no buffer touches. With that lock dropped, [`Reclaim::finish`] unmaps the marked pages from the
+//! reader, and then *takes* each one that is still marked out of its slot and frees it.
 //!
-//! A warm message leaves the shrinker's list alone. So a page is listed while it is in use, until
-//! reclaim finds it so and parks it. It is listed again when it is offered.
+//! A sender or a page fault that needs a page in the meantime pins it, which clears the mark in the
+//! same atomic step. Reclaim then leaves that page alone, and at worst the reader faults on it
+//! again. A sender that comes after the page was taken finds the slot empty and allocates another.
+//! So nobody waits for a reclaimer, which may be a task of any priority in any cgroup.
+//!
+//! ```text
+//! reclaimer                        page fault
+//!                                  pin, map the page, unpin (Release)
+//! mark, if no pin (AcqRel)
+//! unmap                            pin, which clears the mark (AcqRel)
+//! take, if still marked: fails     map the page, unpin
+//! ```
+//!
+//! A pinned page is never marked, and only one reclaimer at a time marks. So a page that is still
+//! marked after the unmapping has had no user since before it, and cannot have been mapped again.
+//!
+//! The shrinker finds pages on an LRU. Keeping that list exact would take its lock twice for each
+//! message, so a page stays listed while it is in use. If reclaim comes upon such a page, it takes
+//! it off the LRU, and [`SharedPages::lru_add`] puts it back when a buffer in it is freed.
 
 use core::{ops::Range, sync::atomic::Ordering::*};
 
@@ -14,98 +32,89 @@ use kernel::page::PAGE_SHIFT;
 
 use super::{bindings, pages_of, SharedPages, Slot};
 
-/// The sole right to take some pages.
+/// The sole right to free pages of one mapping, and the pages to look at.
 pub(crate) struct Reclaim<'a> {
     pages: &'a SharedPages,
-    numbers: Range<usize>,
+    first: usize,
+    slots: &'a [Slot],
 }
 
 impl SharedPages {
-    /// Fails while there is another.
+    /// Begins to reclaim these pages, unless another reclaim of this mapping is under way.
     pub(crate) fn reclaim(&self, numbers: Range<usize>) -> Option<Reclaim<'_>> {
-        // Lazily, since dropping one would end the other's right.
-        (!self.is_reclaiming.swap(true, Acquire)).then(|| Reclaim {
+        if self.is_reclaiming.swap(true, Acquire) {
+            return None;
+        }
+        Some(Reclaim {
             pages: self,
-            numbers,
+            first: numbers.start,
+            slots: self.slots(numbers),
         })
     }
 
-    /// Tells reclaim that the pages of these bytes may be idle now. Does not sleep.
+    /// Puts the pages of a buffer that is being freed back on the LRU. This does not sleep.
+    #[inline]
     pub(crate) fn lru_add(&self, bytes: Range<usize>) {
-        if self.off_lru.load(Relaxed) == 0 {
-            return;
-        }
-        let off_lru = self
-            .slots(pages_of(bytes))
-            .filter(|(_, slot)| slot.is_off_lru());
-        for (_, slot) in off_lru {
-            let _access = self.access();
-            if let Some(page) = slot.cancel_reclaim().filter(|_| slot.clear_off_lru()) {
-                self.off_lru.fetch_sub(1, Relaxed);
-                // SAFETY: `_access` keeps the page, which came from this `lru`.
-                unsafe { bindings::rb_shim_lru_add(self.lru.raw, page) };
+        for slot in self.slots(pages_of(bytes)) {
+            if slot.is_off_lru() {
+                self.lru_add_page(slot);
             }
         }
+    }
+
+    #[cold]
+    fn lru_add_page(&self, slot: &Slot) {
+        let _may_be_gone = slot.with_pinned(|page| {
+            slot.clear_off_lru();
+            // SAFETY: The page is pinned, and came from this `lru`.
+            unsafe { bindings::rb_shim_lru_add(self.lru.raw, page) };
+        });
     }
 }
 
 impl Reclaim<'_> {
-    /// Marks the pages of whose numbers `is_idle` approves, and takes the others off the LRU. Does not sleep.
+    /// Marks the pages whose numbers `is_idle` accepts, and takes the others off the LRU.
     ///
-    /// The caller should hold the lock under which pages cease to be idle before they are
-    /// populated, and under which they are offered.
+    /// The caller should hold the lock under which buffers are allocated and freed. This does not
+    /// sleep.
     pub(crate) fn mark_idle(&mut self, mut is_idle: impl FnMut(usize) -> bool) {
-        for (number, slot) in self.pages.slots(self.numbers.clone()) {
-            match slot.page() {
-                Some(_) if is_idle(number) => slot.mark_reclaim(),
-                Some(page) if !slot.is_off_lru() => {
-                    // SAFETY: Nobody else can take the page, which came from this `lru`.
-                    unsafe { bindings::rb_shim_lru_del(self.pages.lru.raw, page) };
-                    self.pages.off_lru.fetch_add(1, Relaxed);
-                    slot.set_off_lru();
-                }
-                _ => {}
+        for (number, slot) in (self.first..).zip(self.slots) {
+            let Some(page) = slot.page() else {
+                continue;
+            };
+            if is_idle(number) {
+                slot.mark_reclaim();
+            } else if !slot.is_off_lru() {
+                // SAFETY: Nobody else can take the page, which came from this `lru`.
+                unsafe { bindings::rb_shim_lru_del(self.pages.lru.raw, page) };
+                slot.set_off_lru();
             }
         }
     }
 
-    /// Frees the marked pages, unless any page is being accessed. Returns how many. May sleep, but
-    /// allocates nothing.
+    /// Frees the marked pages, and returns how many. This may sleep, but allocates nothing.
     pub(crate) fn finish(self) -> usize {
-        let Range { mut start, end } = self.numbers;
-        // This writes, so that each later `Access` sees which pages are marked.
-        let accessors = &self.pages.accessors;
-        if accessors.compare_exchange(0, 0, AcqRel, Relaxed).is_err() {
-            return 0;
-        }
+        let mut first = self.first;
         let mut freed = 0;
-        while start < end {
-            let is_marked = |&number: &usize| self.pages.slot(number).is_some_and(Slot::is_marked);
-            let count = (start..end).take_while(is_marked).count();
-            if count != 0 {
-                freed += self.free(start..start + count);
+        for run in self.slots.split(|slot| !slot.is_marked()) {
+            if !run.is_empty() {
+                freed += self.free(first, run);
             }
-            start += count + 1;
+            first += run.len() + 1;
         }
         freed
     }
 
-    /// All of them have been marked since a moment when there was no `Access`.
-    fn free(&self, numbers: Range<usize>) -> usize {
-        let pages = self.pages;
-        let [start, length] = [numbers.start, numbers.len()].map(|n| (n as i64) << PAGE_SHIFT);
+    /// Unmaps a run of pages that begins at the number `first`, and frees those still marked.
+    fn free(&self, first: usize, run: &[Slot]) -> usize {
+        let start = (first as i64) << PAGE_SHIFT;
+        let length = (run.len() as i64) << PAGE_SHIFT;
         // SAFETY: The `address_space` is initialized.
-        unsafe { bindings::unmap_mapping_range(pages.space.get(), start, length, 1) };
+        unsafe { bindings::unmap_mapping_range(self.pages.space.get(), start, length, 1) };
         let mut freed = 0;
-        for (page, was_off_lru) in pages
-            .slots(numbers)
-            .filter_map(|(_, slot)| slot.take_marked())
-        {
-            if was_off_lru {
-                pages.off_lru.fetch_sub(1, Relaxed);
-            }
-            // SAFETY: Nobody has rescued the page, so nobody is using it or has mapped it again.
-            unsafe { bindings::rb_shim_free_page(pages.lru.raw, page) };
+        for page in run.iter().filter_map(Slot::take_marked) {
+            // SAFETY: Nobody has pinned the page since it was marked, so it has no user or mapping.
+            unsafe { bindings::rb_shim_free_page(self.pages.lru.raw, page) };
             freed += 1;
         }
         freed

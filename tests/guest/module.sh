@@ -16,6 +16,52 @@ makes() {
 	[ "$made" = "$*" ]
 }
 
+# Android's init mounts binderfs, and then links each device into /dev.
+leaves_dev_to_android() {
+	load misc_devices=0
+	fails grep binder /proc/misc
+	mount -t binder binder /tmp/mount
+	for name in binder hwbinder vndbinder; do
+		ln -s "/tmp/mount/$name" "/dev/$name"
+		[ -c "/dev/$name" ]
+	done
+	calls_work
+	rm /dev/binder /dev/hwbinder /dev/vndbinder
+	eventually umount /tmp/mount
+	unload
+}
+
+has_a_version() {
+	load
+	[ "$(cat /sys/module/"$(loaded)"/version)" = "$VERSION" ]
+	strings /modules/rust_binder.ko | grep -xF "version=$VERSION"
+	unload
+}
+
+# is_a_switch PARAMETER: it is on by default, and calls work after it has been turned off.
+is_a_switch() {
+	load
+	parameter=/sys/module/$(loaded)/parameters/$1
+	[ "$(cat "$parameter")" = Y ]
+	fails tee "$parameter" <<-END
+		2
+	END
+	echo 0 >"$parameter"
+	[ "$(cat "$parameter")" = N ]
+	calls_work
+	unload
+}
+
+# A release may be deferred, and that must neither hold the module nor outlive it.
+unloads_straight_after_a_close() {
+	for _ in 1 2 3 4 5; do
+		load
+		true 3</dev/binder
+		remove
+	done
+	nothing_is_left
+}
+
 contexts_are_separate() {
 	load
 	(
@@ -70,6 +116,13 @@ try "a duplicate is refused" refuses devices=twice,b,twice twice
 try "an overlong name is refused" refuses "devices=a,$long" nnnnnnnnnnnnnnnnnnnnnnnnnnnnnnnn
 try "a name with a slash is refused" refuses devices=a,b/c b/c
 try "a name that another driver has is refused" refuses devices=a,cpu_dma_latency cpu_dma_latency
+try "misc_devices=0 makes no device in /dev" makes "misc_devices=0"
+try "with misc_devices=0, links into binderfs work" leaves_dev_to_android
+try "with misc_devices=0, another driver may have the name" makes "misc_devices=0 devices=cpu_dma_latency"
+try "the version is in modinfo and sysfs" has_a_version
+try "wake_on_current_cpu can be turned off" is_a_switch wake_on_current_cpu
+try "urgent_first can be turned off" is_a_switch urgent_first
+try "rmmod works straight after the last close" unloads_straight_after_a_close
 try "each device is a context of its own" contexts_are_separate
 try "rmmod is refused while a device is open" stays_while_open
 try "rmmod is refused while binderfs is in use" stays_while_mounted

@@ -47,8 +47,12 @@ impl Cgroup {
 
     /// Sets `memory.max` to so much more than it has now.
     pub fn leave_room_for(&self, bytes: usize) {
-        let current = fs::read_to_string(self.0.join("memory.current")).unwrap();
-        self.set("memory.max", current.trim().parse::<usize>().unwrap() + bytes);
+        self.set("memory.max", self.bytes("memory.current") + bytes);
+    }
+
+    /// Reads a file that holds one number.
+    pub fn bytes(&self, file: &str) -> usize {
+        fs::read_to_string(self.0.join(file)).unwrap().trim().parse().unwrap()
     }
 
     /// Reclaims from it alone. The kernel does not count what shrinkers free, and so may complain.

@@ -4,11 +4,16 @@
 //! when it is short of memory.
 
 use crate::cgroup::{Cgroup, SLACK};
-use conformance::support::*;
+use conformance::support::{stall::Stall, *};
 use libc::ENOMEM;
 use std::{fs::File, os::fd::AsRawFd};
 
 const MIB: usize = 1 << 20;
+
+/// Senders may charge a cgroup this far past its `memory.max`.
+fn excess_over(limit: usize) -> usize {
+    2 * MIB + limit / 64
+}
 
 /// With the largest mapping. It is moved to its cgroup after it has opened the device.
 fn process_in_a_cgroup() -> (Process, Cgroup) {
@@ -25,6 +30,24 @@ fn ask_for(size: usize, client: &Thread, service: &Thread) {
 fn fetch(size: usize, client: &Thread, service: &Thread) -> TransactionData {
     ask_for(size, client, service);
     client.reply()
+}
+
+/// A service has 3 MiB of idle pages, and a sender is stalled while it copies 8 bytes to it.
+fn with_a_stalled_sender(check: impl FnOnce(Process, &Cgroup)) {
+    let ((service, cgroup), client) = (process_in_a_cgroup(), process());
+    let service = make_manager(service, 0);
+    client.call(0, &of_size(3 * MIB));
+    service.answer(&service.receive(), &Message::new());
+    client.reply();
+    is_charged(&cgroup, 3 * MIB);
+
+    let stall = Stall::within(&client);
+    let message = Message { data_address: Some(stall.address), ..of_size(8) };
+    let sending = client.start_exchange(&[Call(0, &message)], 0);
+    stall.wait_for_reader();
+    check(service, &cgroup);
+    stall.release();
+    assert_eq!(sending.finish().result, Ok(()));
 }
 
 #[track_caller]
@@ -71,13 +94,81 @@ tests!(
         assert!(!of_client.has_met_the_oom_killer() && !of_service.has_met_the_oom_killer());
     }
 
-    fn a_call_cannot_get_a_service_killed() {
+    fn a_call_far_beyond_the_limit_of_a_service_fails_and_kills_nobody() {
         let ((service, of_service), client) = (process_in_a_cgroup(), process());
         let service = make_manager(service, 0);
         of_service.leave_room_for(MIB);
         client.fails(Call(0, &of_size(4 * MIB)), ENOMEM);
         round_trip(&client, 0, &service);
         assert!(!of_service.has_met_the_oom_killer());
+    }
+
+    /// Idle pages stand in for the page cache that fills a healthy cgroup.
+    fn a_receiver_at_its_limit_gets_its_call_and_does_the_reclaim_itself() {
+        let ((service, cgroup), client) = (process_in_a_cgroup(), process());
+        let service = make_manager(service, 0);
+        let other = process_with(mapping_of(4 * MIB));
+        cgroup.admit(other.pid());
+        other.free(&fetch(4 * MIB, &other, &service));
+        cgroup.leave_room_for(0);
+        let limit = cgroup.bytes("memory.max");
+
+        client.call(0, &of_size(3 * MIB / 2));
+        assert!(cgroup.bytes("memory.current") > limit + MIB, "the sender has reclaimed");
+        map_anonymous(&service, 0, MIB / 2, 1);
+        assert!(cgroup.bytes("memory.current") <= limit);
+        assert_eq!(service.peek(service.receive().buffer, 64), pattern(0, 64));
+        assert!(!cgroup.has_met_the_oom_killer());
+    }
+
+    fn senders_cannot_push_a_cgroup_far_past_its_limit() {
+        let (service, cgroup) = (manager(), Cgroup::new());
+        let clients = [(); 8].map(|()| process_with(mapping_of(4 * MIB)));
+        // Each call stays open, so that no client has to run once the cgroup is full.
+        let call_of = |client: &Process| {
+            cgroup.admit(client.pid());
+            client.call(0, &Message::new());
+            let handler = looper(&service);
+            let call = handler.receive();
+            (handler, call)
+        };
+        let calls = clients.each_ref().map(call_of);
+        cgroup.leave_room_for(0);
+        let limit = cgroup.bytes("memory.max");
+        for (handler, call) in &calls {
+            handler.answer(call, &of_size(MIB));
+        }
+        let excess = cgroup.bytes("memory.current") - limit;
+        cgroup.set("memory.max", 1 << 30);
+        assert!(excess.abs_diff(excess_over(limit)) < MIB / 8, "{excess} bytes too many");
+        clients[0].reply();
+        clients[7].reads(&[Complete, FailedReply]);
+        clients[7].last_error_is(BR_FAILED_REPLY, ENOMEM);
+        assert!(!cgroup.has_met_the_oom_killer());
+    }
+
+    fn a_call_can_push_its_receiver_past_memory_high() {
+        let ((service, cgroup), client) = (process_in_a_cgroup(), process());
+        let _service = make_manager(service, 0);
+        let high = cgroup.bytes("memory.current") + MIB;
+        cgroup.set("memory.high", high);
+        client.call(0, &of_size(4 * MIB));
+        assert!(cgroup.bytes("memory.current") > high + 2 * MIB);
+        cgroup.set("memory.high", 1 << 30);
+    }
+
+    fn a_stalled_sender_keeps_only_its_own_page_from_the_shrinker() {
+        with_a_stalled_sender(|_service, cgroup| {
+            cgroup.reclaim();
+            is_charged(cgroup, 0);
+        });
+    }
+
+    fn a_stalled_sender_keeps_only_its_own_page_of_a_dead_receiver() {
+        with_a_stalled_sender(|service, cgroup| {
+            service.kill();
+            wait_until(|| cgroup.kernel_bytes() < SLACK);
+        });
     }
 
     fn idle_pages_make_room_in_their_own_cgroup_only() {

@@ -6,11 +6,12 @@ use std::cell::Cell;
 
 use crate::{
     device::{BinderFile, Device, Shared},
-    machine::{self, Woken},
+    machine,
     process::driver::Driver,
     sys::{
         debugfs,
         file::{File, Ioctl, OpenFile},
+        poll::PollTable,
         prelude::*,
     },
 };
@@ -93,16 +94,14 @@ impl Open {
 
     /// Waits until the calling thread has something to read.
     pub fn poll(&self) -> Result<(), i32> {
-        let pollers = self.file.pollers();
-        let result = loop {
-            let events = pollers.events();
-            match self.file.poll() {
-                Ok(false) if pollers.events() != events => {}
-                Ok(false) if pollers.queue.wait(false) == Woken::Signal => break Err(EINTR),
-                Ok(false) => {}
-                ended => break ended.map(drop),
+        let wait = || loop {
+            let table = PollTable::new(self.file.pollers());
+            if self.file.poll(&table)? {
+                return Ok(());
             }
+            table.wait()?;
         };
+        let result: Result = wait();
         machine::return_to_userspace();
         result.map_err(|error| -error.to_errno())
     }

@@ -10,6 +10,7 @@ pub(crate) mod debugfs;
 pub(crate) mod file;
 pub(crate) mod heap;
 pub(crate) mod pages;
+pub(crate) mod poll;
 pub(crate) mod prelude;
 pub(crate) mod sched;
 pub(crate) mod shrinker;
@@ -54,7 +55,54 @@ pub(crate) mod memcg {
         }
 
         pub(crate) fn charge<R>(&self, allocate: impl FnOnce() -> R) -> R {
+            crate::machine::might_sleep("charges a cgroup");
             allocate()
+        }
+    }
+
+    pub(crate) fn uncharged<R>(allocate: impl FnOnce() -> R) -> R {
+        allocate()
+    }
+}
+
+/// Work runs at once, in the task that queues it.
+pub(crate) mod workqueue {
+    use std::{cell::Cell, marker::PhantomData};
+
+    use super::prelude::*;
+    use crate::machine::{self, Trail};
+
+    pub(crate) trait WorkItem: Sized {
+        fn work(&self) -> &Work<Self>;
+        fn run(self: Arc<Self>);
+    }
+
+    pub(crate) struct Work<T> {
+        is_pending: Cell<bool>,
+        is_running: Cell<bool>,
+        trail: Trail,
+        item: PhantomData<fn(T)>,
+    }
+
+    impl<T> Work<T> {
+        pub(crate) fn new() -> Result<Self> {
+            let (is_pending, is_running, trail, item) = Default::default();
+            Ok(Self { is_pending, is_running, trail, item })
+        }
+    }
+
+    /// If another task is running the work, that task runs it once more.
+    pub(crate) fn enqueue<T: WorkItem>(item: Arc<T>) {
+        machine::might_sleep("queues work");
+        let work = item.work();
+        work.trail.write();
+        work.is_pending.set(true);
+        if !work.is_running.replace(true) {
+            while work.is_pending.take() {
+                item.clone().run();
+                work.trail.write();
+            }
+            work.is_running.set(false);
         }
     }
 }
@@ -83,9 +131,32 @@ pub(crate) mod pid {
     #[derive(Clone)]
     pub(crate) struct PidRef(ARef<Task>);
 
+    impl PartialEq for PidRef {
+        fn eq(&self, other: &Self) -> bool {
+            self.0.tid == other.0.tid
+        }
+    }
+
     impl PidRef {
         pub(crate) fn of(task: &Task) -> Self {
             Self(task.into())
+        }
+
+        pub(crate) fn of_group(task: &Task) -> Self {
+            Self::of(task.group_leader())
+        }
+
+        pub(crate) fn is_current_group(&self) -> bool {
+            *self == Self::of_group(current!())
+        }
+
+        /// No task is ever reaped here.
+        pub(crate) fn live_vnr(&self) -> Tid {
+            self.vnr()
+        }
+
+        pub(crate) fn name(&self) -> Option<[u8; 16]> {
+            Some(super::task::name(&self.0))
         }
 
         /// Only a mount with `stats=local` looks tasks up, and nothing is mounted.
@@ -162,6 +233,10 @@ pub(crate) mod params {
 
     pub(crate) fn oneway_share() -> u32 {
         0
+    }
+
+    pub(crate) fn urgent_first() -> bool {
+        true
     }
 
     /// A bit for each fault of `planted.patch` that is on, in a copy of the driver that has them.

@@ -4,7 +4,13 @@
 
 use std::ops::Range;
 
-use super::{heap, pages::SharedPages, prelude::*, security::Credential, wait::Pollers};
+use super::{
+    heap,
+    pages::SharedPages,
+    poll::{PollTable, Pollers},
+    prelude::*,
+    security::Credential,
+};
 use crate::{machine::might_sleep, PASSABLE_FD};
 
 pub(crate) const O_CLOEXEC: u32 = 0;
@@ -15,10 +21,10 @@ pub(crate) trait OpenFile: Sized {
     const MAPPING_BYTES: usize;
 
     fn open(device: &Self::Device, file: &File) -> Result<Self>;
-    fn pages(&self) -> &SharedPages;
+    fn pages(&self) -> &Arc<SharedPages>;
     fn pollers(&self) -> &Pollers;
     fn ioctl(&self, ioctl: &Ioctl<'_>, command: u32, argument: u64) -> Result;
-    fn poll(&self) -> Result<bool>;
+    fn poll(&self, table: &PollTable<'_>) -> Result<bool>;
     fn flush(&self);
     fn may_map(&self) -> bool;
     fn mapping_refused(&self, error: Error);

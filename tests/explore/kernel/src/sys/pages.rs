@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The pages of a mapping, each of whose methods is one step. Using a page that is not there, or
-//! that is marked, is a failure.
+//! The pages of a mapping, each of whose methods is one step. Using a page that is not pinned is
+//! a failure.
 
 use std::{
     cell::{Cell, RefCell},
@@ -25,6 +25,7 @@ pub(crate) const PAGE_SIZE: usize = 4096;
 
 struct Page {
     bytes: Box<[u8]>,
+    pins: u32,
     is_marked: bool,
     /// The shrinker does not know of it.
     is_off_lru: bool,
@@ -62,16 +63,22 @@ fn pages_of(bytes: Range<usize>) -> Range<usize> {
 pub(crate) struct SharedPages {
     slots: Arc<Slots>,
     size: Cell<usize>,
-    accessors: Cell<u32>,
+    memcg: Memcg,
     is_reclaiming: Cell<bool>,
     _memory: Allocation,
 }
 
 impl SharedPages {
-    pub(crate) fn new(lru: &Arc<Lru>) -> Result<Self> {
-        let (slots, size, accessors, is_reclaiming) = Default::default();
+    pub(crate) fn new(lru: &Arc<Lru>, owner: Owner) -> Result<Arc<Self>> {
+        let (slots, size, is_reclaiming): (Arc<Slots>, _, _) = Default::default();
+        slots.owner.set(owner);
         lru.add(&slots);
-        Ok(Self { slots, size, accessors, is_reclaiming, _memory: heap::allocate()? })
+        let memcg = Memcg::current();
+        Ok(Arc::new(Self { slots, size, memcg, is_reclaiming, _memory: heap::allocate()? }))
+    }
+
+    pub(crate) fn memcg(&self) -> &Memcg {
+        &self.memcg
     }
 
     pub(crate) fn set_size(&self, bytes: usize) {
@@ -88,17 +95,11 @@ impl SharedPages {
         self.slots.pages.borrow().len() as u32
     }
 
-    pub(crate) fn populate(
-        &self,
-        bytes: Range<usize>,
-        owner: Owner,
-        _: &Memcg,
-    ) -> Result<(), NoMemory> {
+    pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<Access<'_>, NoMemory> {
         machine::might_sleep("populates pages");
         self.slots.trail.write();
-        self.slots.owner.set(owner);
         let mut pages = self.slots.pages.borrow_mut();
-        for number in pages_of(bytes) {
+        for number in pages_of(bytes.clone()) {
             if let Some(Some(page)) = pages.get_mut(number) {
                 page.is_marked = false;
                 continue;
@@ -106,15 +107,24 @@ impl SharedPages {
             let (bytes, _memory) = (vec![0; PAGE_SIZE].into(), heap::allocate()?);
             let length = pages.len().max(number + 1);
             pages.resize_with(length, || None);
-            pages[number] = Some(Page { bytes, is_marked: false, is_off_lru: false, _memory });
+            pages[number] =
+                Some(Page { bytes, pins: 0, is_marked: false, is_off_lru: false, _memory });
         }
-        Ok(())
+        drop(pages);
+        Ok(self.access(bytes))
     }
 
-    pub(crate) fn access(&self) -> Access<'_> {
-        self.slots.trail.write();
-        self.accessors.set(self.accessors.get() + 1);
-        Access(self)
+    pub(crate) fn access(&self, bytes: Range<usize>) -> Access<'_> {
+        let numbers = pages_of(bytes);
+        let mut pinned = numbers.start..numbers.start;
+        self.slots.for_each(numbers, |number, slot| {
+            if let Some(page) = slot.as_mut().filter(|_| number == pinned.end) {
+                page.pins += 1;
+                page.is_marked = false;
+                pinned.end += 1;
+            }
+        });
+        Access { pages: self, pinned }
     }
 
     pub(crate) fn reclaim(&self, numbers: Range<usize>) -> Option<Reclaim<'_>> {
@@ -167,7 +177,7 @@ impl Reclaim<'_> {
     pub(crate) fn mark_idle(&mut self, mut is_idle: impl FnMut(usize) -> bool) {
         machine::preemption_point();
         self.pages.slots.for_each(self.numbers.clone(), |number, slot| match slot {
-            Some(page) if is_idle(number) => page.is_marked = true,
+            Some(page) if is_idle(number) => page.is_marked = page.pins == 0,
             Some(page) => page.is_off_lru = true,
             None => {}
         });
@@ -176,9 +186,9 @@ impl Reclaim<'_> {
     pub(crate) fn finish(self) -> usize {
         machine::might_sleep("unmaps pages");
         machine::preemption_point();
-        let (mut freed, is_accessed) = (0, self.pages.accessors.get() != 0);
+        let mut freed = 0;
         self.pages.slots.for_each(self.numbers.clone(), |number, slot| {
-            if slot.take_if(|page| page.is_marked && !is_accessed).is_some() {
+            if slot.take_if(|page| page.is_marked).is_some() {
                 note!("frees page {number}");
                 freed += 1;
             }
@@ -194,12 +204,20 @@ impl Drop for Reclaim<'_> {
     }
 }
 
-pub(crate) struct Access<'a>(&'a SharedPages);
+pub(crate) struct Access<'a> {
+    pages: &'a SharedPages,
+    pinned: Range<usize>,
+}
 
 impl Access<'_> {
+    fn pinned_part(&self, bytes: Range<usize>) -> Range<usize> {
+        bytes.start.max(self.pinned.start * PAGE_SIZE)..bytes.end.min(self.pinned.end * PAGE_SIZE)
+    }
+
     fn pieces(&self, bytes: Range<usize>, visit: impl FnMut(&mut [u8], Range<usize>)) {
-        if !self.0.pieces(bytes, visit) {
-            fail!("uses a page that reclaim has chosen or freed, at {}", machine::whereabouts());
+        let is_pinned = bytes.is_empty() || self.pinned_part(bytes.clone()) == bytes;
+        if !is_pinned || !self.pages.pieces(bytes, visit) {
+            fail!("uses a page that it has not pinned, at {}", machine::whereabouts());
         }
     }
 
@@ -218,13 +236,14 @@ impl Access<'_> {
 
     /// A message may have failed before it had all its pages.
     pub(crate) fn zero(&self, bytes: Range<usize>) {
-        self.0.pieces(bytes, |piece, _| piece.fill(0));
+        self.pieces(self.pinned_part(bytes), |piece, _| piece.fill(0));
     }
 }
 
 impl Drop for Access<'_> {
     fn drop(&mut self) {
-        self.0.slots.trail.write();
-        self.0.accessors.set(self.0.accessors.get() - 1);
+        self.pages.slots.for_each(self.pinned.clone(), |_, slot| {
+            slot.as_mut().expect("a pinned page").pins -= 1;
+        });
     }
 }

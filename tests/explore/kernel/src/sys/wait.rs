@@ -2,10 +2,8 @@
 
 //! Sleeping and waking. A time-out passes only when the test says so.
 
-use std::cell::Cell;
-
-use super::{prelude::*, sync::SpinLockGuard, task::Task};
-use crate::machine::{self, Trail, WaitQueue};
+use super::{sync::SpinLockGuard, task::Task};
+use crate::machine::{self};
 
 pub(crate) fn msecs_to_jiffies(milliseconds: u32) -> usize {
     milliseconds as usize
@@ -47,31 +45,5 @@ impl Waker {
     pub(crate) fn unlock_and_wake<G>(self, guard: G, task: &Task) {
         drop(guard);
         self.wake(task, true);
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Pollers {
-    pub(crate) queue: WaitQueue,
-    events: Cell<u64>,
-    trail: Trail,
-}
-
-impl Pollers {
-    pub(crate) fn new() -> Result<Self> {
-        Ok(Self::default())
-    }
-
-    /// How often they have been notified.
-    pub(crate) fn events(&self) -> u64 {
-        self.trail.read();
-        self.events.get()
-    }
-
-    pub(crate) fn notify(&self) {
-        machine::preemption_point();
-        self.trail.write();
-        self.events.set(self.events.get() + 1);
-        self.queue.wake_all();
     }
 }
