@@ -25,10 +25,10 @@ use crate::{
     },
 };
 
-/// Minors that a mount in a user namespace cannot take, so that the host can still set binder up.
+/// A mount in a user namespace leaves this many minors, so that the host can still set binder up.
 const SPARE_MINORS: u32 = 4;
 
-/// What all mounts share.
+/// All mounts have these in common.
 #[derive(Clone)]
 pub(crate) struct Common {
     pub(crate) shared: Shared,
@@ -40,7 +40,7 @@ pub(crate) struct Options {
     stats: Option<Stats>,
 }
 
-/// Whose processes the logs show.
+/// The `stats` option says whose processes the logs show: those of all mounts, or of this one.
 #[derive(Clone, Copy, PartialEq)]
 enum Stats {
     Global,
@@ -56,14 +56,15 @@ impl Default for Options {
     }
 }
 
-/// One mount.
+/// This is the state of one mount.
 pub(crate) struct Binderfs {
     shared: Shared,
     major: Arc<Major>,
     spare_minors: u32,
     root: fs::Dir<Self>,
+    /// This limit and the count below are `Relaxed`, because neither guards any other data.
     max_devices: AtomicU32,
-    /// Those that have a name or are open.
+    /// This counts the devices that have a name or are open.
     devices: Arc<AtomicU32>,
     stats: Option<Stats>,
     logs: Option<MountLogs<fs::Dir<Self>>>,
@@ -71,15 +72,15 @@ pub(crate) struct Binderfs {
     _features: Vec<<fs::Dir<Self> as Dir<Text>>::File>,
 }
 
-/// What a device has of its mount.
+/// A device in binderfs holds these of its mount.
 pub(crate) struct Mounted {
-    /// If it has logs.
+    /// This is the mount's list of processes, which it has only if it has logs.
     pub(crate) mount: Option<Arc<Mount>>,
     _number: DeviceNumber,
     _count: DeviceCount,
 }
 
-/// A device's part in [`Binderfs::devices`].
+/// This counts one device in [`Binderfs::devices`] until it is dropped.
 struct DeviceCount(Arc<AtomicU32>);
 
 impl DeviceCount {
@@ -102,11 +103,11 @@ impl Drop for DeviceCount {
 }
 
 impl Binderfs {
-    /// `announce` gets the device's number before the device can be seen, and may veto it.
-    fn add_device(&self, name: &CName, announce: impl FnOnce(&DeviceNumber) -> Result) -> Result {
+    /// Adds a device. `report` gets its number before the device can be seen, and may fail it.
+    fn add_device(&self, name: &CName, report: impl FnOnce(&DeviceNumber) -> Result) -> Result {
         let count = DeviceCount::take(&self.devices, self.max_devices.load(Relaxed))?;
         let number = DeviceNumber::allocate(&self.major, self.spare_minors)?;
-        announce(&number)?;
+        report(&number)?;
         let raw_number = number.raw();
         let mounted = Mounted {
             mount: self.logs.as_ref().map(|logs| logs.mount.clone()),
@@ -130,7 +131,8 @@ impl Binderfs {
                 shared.driver.history.reports.is_registered(),
             ),
         ];
-        let (dir, mut files) = (root.subdir(&CName::new(names::FEATURES))?, Vec::new());
+        let dir = root.subdir(&CName::new(names::FEATURES))?;
+        let mut files = Vec::new();
         for (name, is_on) in features {
             files.push(dir.file(&CName::new(name), Text::Feature(is_on))?)?;
         }
@@ -221,7 +223,7 @@ impl FileSystem for Binderfs {
         write!(out, ",max={}{stats}", self.max_devices.load(Relaxed))
     }
 
-    /// `BINDER_CTL_ADD` takes and returns a `struct binderfs_device`.
+    /// Handles `BINDER_CTL_ADD`, which takes and returns a `struct binderfs_device`.
     fn control(&self, command: u32, argument: u64) -> Result {
         if command != ioctl::CTL_ADD {
             let caller = log::current();
@@ -242,7 +244,7 @@ impl FileSystem for Binderfs {
     }
 }
 
-/// `binder_logs/proc/`.
+/// The numbered directory is `binder_logs/proc/`.
 impl Numbered for Binderfs {
     fn numbers(&self) -> Result<Vec<u32>> {
         self.logs.as_ref().ok_or(ENOENT)?.pids()

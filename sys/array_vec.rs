@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Values that are gathered so that one hold of a lock can serve them all.
+//! A small vector on the stack, which gathers values so that one hold of a lock serves them all.
 //!
 //! This needs no kernel, so the tests on the host compile the same file.
 
@@ -10,10 +10,10 @@ use core::{
     ptr, slice,
 };
 
-/// Small enough for the stack, and that no lock is held for long.
+/// This is small enough for the stack, and for a lock to be held while all values are served.
 const CAPACITY: usize = 16;
 
-/// A vector on the stack, whose unused part costs nothing.
+/// A vector of fixed capacity, whose unused part is never initialized.
 ///
 /// # Invariants
 ///
@@ -24,7 +24,6 @@ pub(crate) struct ArrayVec<T> {
 }
 
 impl<T> ArrayVec<T> {
-    #[inline]
     pub(crate) fn new() -> Self {
         // In one expression, the compiler would zero the values along with the length.
         let mut vector = MaybeUninit::<Self>::uninit();
@@ -39,8 +38,7 @@ impl<T> ArrayVec<T> {
         self.len == CAPACITY
     }
 
-    /// Drops the value if the vector is full.
-    #[inline]
+    /// Appends the value, or drops it if the vector is full.
     pub(crate) fn push(&mut self, value: T) {
         if self.len < CAPACITY {
             // SAFETY: The place is within the array.
@@ -56,7 +54,6 @@ impl<T> ArrayVec<T> {
         }
     }
 
-    #[inline]
     pub(crate) fn clear(&mut self) {
         let values = ptr::slice_from_raw_parts_mut(
             self.values.as_mut_ptr().cast::<T>(),
@@ -84,7 +81,6 @@ impl<T> DerefMut for ArrayVec<T> {
 }
 
 impl<T> Drop for ArrayVec<T> {
-    #[inline]
     fn drop(&mut self) {
         self.clear();
     }

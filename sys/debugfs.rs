@@ -12,7 +12,7 @@ use super::{
     text::{self, CName, Operations, Show},
 };
 
-/// An entry, which keeps its parent: removing a directory would free the entries in it.
+/// An entry keeps its parent, because removing a directory would free the entries in it.
 ///
 /// # Invariants
 ///
@@ -34,9 +34,10 @@ impl Drop for Entry {
     }
 }
 
-/// A directory. It is removed when it and all its entries have been dropped.
+/// A directory is removed when it and all its entries have been dropped.
 pub(crate) struct Dir(Arc<Entry>);
 
+/// A text file is removed when it is dropped.
 pub(crate) struct File<T> {
     // The entry must be dropped first.
     _entry: Entry,
@@ -50,12 +51,12 @@ impl Dir {
     }
 
     fn create(name: &CName, parent: Option<Arc<Entry>>) -> Result<Self> {
-        let above = parent
+        let parent_dentry = parent
             .as_ref()
             .map_or(ptr::null_mut(), |parent| parent.dentry);
         let entry = Entry {
             // SAFETY: The name is a C string. The parent is null, an error pointer or a directory.
-            dentry: unsafe { bindings::rb_shim_debugfs_dir(name.as_ptr(), above) },
+            dentry: unsafe { bindings::rb_shim_debugfs_dir(name.as_ptr(), parent_dentry) },
             _parent: parent,
         };
         Ok(Self(Arc::new(entry, GFP_KERNEL)?))

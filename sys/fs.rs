@@ -30,19 +30,19 @@ mod dir;
 
 pub(crate) use dir::{Dir, Numbered};
 
-/// One mounted instance.
+/// A type that implements this is one mounted instance of the filesystem.
 pub(crate) trait FileSystem: Send + Sync + Sized + 'static {
-    /// With a 0 at its end.
+    /// The name must end with a 0.
     const NAME: &'static [u8];
     const MAGIC: usize;
 
-    /// What all instances share.
+    /// All instances share one value of this type.
     type Shared: Clone + Send + Unpin;
     type Options: Default + Send;
     type File: OpenFile;
     type Text: Show;
 
-    /// Returns whether the option is one of this filesystem's.
+    /// Parses a mount option, and tells whether it is one of this filesystem's.
     fn parse(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result<bool>;
 
     /// Fills the empty root. `is_trusted` says that the initial user namespace is mounting.
@@ -55,32 +55,35 @@ pub(crate) trait FileSystem: Send + Sync + Sized + 'static {
 
     fn remount(&self, options: &Self::Options) -> Result;
 
-    /// Each with a comma before it.
+    /// Prints the options for `/proc/mounts`, each with a comma before it.
     fn show_options(&self, out: &mut Out<'_>) -> fmt::Result;
 
-    /// An ioctl on a file that [`Dir::control`] made.
+    /// Handles an ioctl on a file that [`Dir::control`] made.
     fn control(&self, command: u32, argument: u64) -> Result;
 }
 
-/// A number as mount options spell them: decimal, or with the prefix of another base.
+/// Parses a number as mount options spell it: decimal, or with the prefix of another base.
 pub(crate) fn parse_u32(text: &[u8]) -> Result<u32> {
-    let (text, mut number) = (super::text::CName::new(text), 0);
+    let text = super::text::CName::new(text);
+    let mut number = 0;
     // SAFETY: The text is a C string, and `number` is valid for writes.
     let status = unsafe { bindings::kstrtouint(text.as_ptr(), 0, &mut number) };
     (status == 0).then_some(number).ok_or(EINVAL)
 }
 
-/// It has lockdep keys in it, which must be in static memory. So a module can have only one.
+/// The filesystem type has lockdep keys, which must be in static memory. So a module has only one.
 // SAFETY: It is a C structure.
 static mut TYPE: bindings::file_system_type = unsafe { zeroed() };
 
-/// Null, or the [`Shared`] of the [`Registration`] that owns [`TYPE`].
+/// This is null, or the [`Shared`] of the [`Registration`] that owns [`TYPE`].
+///
+/// A mount reads it `Relaxed`, because it has found the type under the lock that registering took.
 static SHARED: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
 
-/// Empty until the type is registered.
+/// The shared value is missing until the type is registered.
 type Shared<F> = Mutex<Option<<F as FileSystem>::Shared>>;
 
-/// The module's filesystem type.
+/// A registration owns the module's filesystem type, and unregisters it when it is dropped.
 pub(crate) struct Registration<F: FileSystem>(Pin<KBox<Shared<F>>>);
 
 impl<F: FileSystem> Registration<F> {
@@ -105,8 +108,9 @@ impl<F: FileSystem> Registration<F> {
         Ok(Self(shared))
     }
 
-    /// Takes the name, and only then calls `share`, for which mounts wait. Allocates nothing, and
-    /// fails only with `EBUSY`, if the name is taken.
+    /// Takes the name, and only then calls `share`, for which mounts wait.
+    ///
+    /// This allocates nothing, and fails only with `EBUSY`, if the name is taken.
     ///
     /// After this, `self` must be dropped only when the module unloads, which each mount prevents.
     /// No mount prevents a failed load, so the module's init must not fail any more.
@@ -128,10 +132,10 @@ impl<F: FileSystem> Drop for Registration<F> {
     }
 }
 
-/// What `s_fs_info` points to, unless it is null.
+/// A superblock's `s_fs_info` is null, or points to this.
 struct Mounted<F: FileSystem> {
-    lifeline: dir::Lifeline,
-    /// Set before the mount succeeds, and not changed after.
+    is_mounted: dir::IsMounted,
+    /// This is set before the mount succeeds, and not changed after.
     instance: Option<F>,
 }
 
@@ -152,8 +156,9 @@ unsafe fn bytes<'a>(text: *const c_char) -> &'a [u8] {
     unsafe { slice::from_raw_parts(text, bindings::strlen(text)) }
 }
 
-/// What the VFS calls. A context's `fs_private` is a boxed `F::Options`, and the VFS makes one call
-/// at a time on a context.
+/// These are the functions that the VFS calls.
+///
+/// A context's `fs_private` is a boxed `F::Options`, and the VFS makes one call at a time on it.
 struct Callbacks<F>(PhantomData<F>);
 
 impl<F: FileSystem> Callbacks<F> {
@@ -211,20 +216,14 @@ impl<F: FileSystem> Callbacks<F> {
         context: *mut bindings::fs_context,
         parameter: *mut bindings::fs_parameter,
     ) -> c_int {
-        // SAFETY: The options are ours during the call. The key is a C string, and so is the value
-        // of a parameter of the type `fs_value_is_string`.
-        let (options, key, value) = unsafe {
-            let value = ((*parameter).type_() == bindings::fs_value_is_string).then(|| {
-                (&raw const (*parameter).__bindgen_anon_1)
-                    .cast::<*const c_char>()
-                    .read()
-            });
-            let options = &mut *(*context).fs_private.cast::<F::Options>();
-            (
-                options,
-                bytes((*parameter).key),
-                value.map(|text| bytes(text)),
-            )
+        // SAFETY: The options are ours during the call.
+        let options = unsafe { &mut *(*context).fs_private.cast::<F::Options>() };
+        // SAFETY: The key is a C string.
+        let key = unsafe { bytes((*parameter).key) };
+        // SAFETY: So is the value of a parameter of the type `fs_value_is_string`.
+        let value = unsafe {
+            let string = (&raw const (*parameter).__bindgen_anon_1).cast::<*const c_char>();
+            ((*parameter).type_() == bindings::fs_value_is_string).then(|| bytes(*string))
         };
         match F::parse(options, key, value) {
             // The VFS then handles `source`, and refuses anything else.
@@ -256,11 +255,13 @@ impl<F: FileSystem> Callbacks<F> {
             // The only devices here are those that the driver makes, so any namespace may use them.
             (*sb).s_iflags &= !(bindings::SB_I_NODEV as c_ulong);
             (*sb).s_iflags |= bindings::SB_I_NOEXEC as c_ulong;
-            ((*sb).s_magic, (*sb).s_op, (*sb).s_time_gran) = (F::MAGIC, Self::SUPER, 1);
+            (*sb).s_magic = F::MAGIC;
+            (*sb).s_op = Self::SUPER;
+            (*sb).s_time_gran = 1;
 
-            let lifeline = dir::Lifeline::new()?;
+            let is_mounted = dir::IsMounted::new()?;
             let mounted = Mounted::<F> {
-                lifeline: lifeline.clone(),
+                is_mounted: is_mounted.clone(),
                 instance: None,
             };
             let mounted = KBox::into_raw(KBox::new(mounted, heap::flags())?);
@@ -270,7 +271,7 @@ impl<F: FileSystem> Callbacks<F> {
             let shared = shared.lock().clone().ok_or(ENODEV)?;
             let options = &*(*context).fs_private.cast::<F::Options>();
             let is_trusted = ptr::eq((*sb).s_user_ns, &raw const bindings::init_user_ns);
-            let root = Dir::make_root(sb, lifeline)?;
+            let root = Dir::make_root(sb, is_mounted)?;
             (*mounted).instance = Some(F::mount(&shared, options, root, is_trusted)?);
             Ok(())
         };
@@ -281,11 +282,10 @@ impl<F: FileSystem> Callbacks<F> {
     ///
     /// See [`Self::init_context`].
     unsafe extern "C" fn reconfigure(context: *mut bindings::fs_context) -> c_int {
-        // SAFETY: The context holds the mounted root, and the options are ours during the call.
-        let (instance, options) = unsafe {
-            let options = &*(*context).fs_private.cast::<F::Options>();
-            (instance::<F>((*(*context).root).d_sb), options)
-        };
+        // SAFETY: The options are ours during the call.
+        let options = unsafe { &*(*context).fs_private.cast::<F::Options>() };
+        // SAFETY: The context holds the mounted root.
+        let instance = unsafe { instance::<F>((*(*context).root).d_sb) };
         errno(instance.and_then(|instance| instance.remount(options)))
     }
 
@@ -296,8 +296,10 @@ impl<F: FileSystem> Callbacks<F> {
         file: *mut bindings::seq_file,
         root: *mut bindings::dentry,
     ) -> c_int {
-        // SAFETY: The caller is showing `file`, and holds the mount.
-        let (instance, mut out) = unsafe { (instance::<F>((*root).d_sb), Out::new(file)) };
+        // SAFETY: The caller holds the mount.
+        let instance = unsafe { instance::<F>((*root).d_sb) };
+        // SAFETY: The caller is showing `file`.
+        let mut out = unsafe { Out::new(file) };
         // A full buffer is no error: the kernel notices it, and tries again.
         errno(instance.map(|instance| instance.show_options(&mut out).unwrap_or(())))
     }
@@ -307,12 +309,12 @@ impl<F: FileSystem> Callbacks<F> {
     /// See [`Self::init_context`].
     unsafe extern "C" fn kill(sb: *mut bindings::super_block) {
         // SAFETY: Nothing is mounted or open any more, so this is the last use of `s_fs_info`.
-        // Once the lifeline is cut, no `Dir` touches the superblock.
+        // Once it counts as unmounted, no `Dir` touches the superblock.
         unsafe {
             let mounted = (*sb).s_fs_info.cast::<Mounted<F>>();
             let mounted = (!mounted.is_null()).then(|| KBox::from_raw(mounted));
             if let Some(mounted) = &mounted {
-                mounted.lifeline.cut();
+                mounted.is_mounted.clear();
             }
             bindings::rb_shim_kill_super(sb);
         }

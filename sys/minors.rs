@@ -8,7 +8,7 @@ use super::{bindings, prelude::*, text::CName};
 
 const MINOR_BITS: u32 = 20;
 
-/// How many minors a major has.
+/// A major has this many minors.
 pub(crate) const MINORS: u32 = 1 << MINOR_BITS;
 
 #[pin_data(PinnedDrop)]
@@ -24,7 +24,7 @@ unsafe impl Send for Major {}
 unsafe impl Sync for Major {}
 
 impl Major {
-    /// The name is shown in `/proc/devices`.
+    /// Allocates a major, which `/proc/devices` shows under this name.
     pub(crate) fn allocate(name: &CName) -> Result<Arc<Self>> {
         let major = try_pin_init!(Self {
             // SAFETY: `slot` is valid for writes, and pinned.
@@ -54,14 +54,14 @@ impl PinnedDrop for Major {
     }
 }
 
-/// A minor that is in use until this is dropped.
+/// A device number keeps its minor in use until it is dropped.
 pub(crate) struct DeviceNumber {
     major: Arc<Major>,
     minor: u32,
 }
 
 impl DeviceNumber {
-    /// Takes the lowest free minor, but none of the last `spare`. Fails with `ENOSPC`.
+    /// Takes the lowest free minor, but none of the last `spare`, or fails with `ENOSPC`.
     pub(crate) fn allocate(major: &Arc<Major>, spare: u32) -> Result<Self> {
         let last = (MINORS - 1).saturating_sub(spare);
         // SAFETY: The `ida` is initialized.
@@ -82,7 +82,7 @@ impl DeviceNumber {
         self.minor
     }
 
-    /// As a `dev_t`.
+    /// Returns the number as a `dev_t`.
     pub(crate) fn raw(&self) -> u32 {
         self.major.first | self.minor
     }

@@ -12,13 +12,13 @@ use super::{
     zeroed,
 };
 
-/// Whether another driver has this name. Registering it anyway would dump a stack in the log.
+/// Tells whether another driver has this name, in which case registering it would log a stack.
 pub(crate) fn is_taken(name: &CName) -> bool {
     // SAFETY: The name is a C string.
     unsafe { bindings::rb_shim_misc_name_is_taken(name.as_ptr()) }
 }
 
-/// A registered device.
+/// A misc device is registered until it is dropped.
 pub(crate) struct MiscDevice<T: OpenFile>(Pin<KBox<Registered<T>>>);
 
 struct Registered<T: OpenFile> {

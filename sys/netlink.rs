@@ -8,9 +8,10 @@ use kernel::types::Opaque;
 
 use super::{bindings, prelude::*, zeroed, THIS_MODULE};
 
-/// A family, which is silent until it has been registered.
+/// A family is silent until it has been registered.
 pub(crate) struct Family {
     raw: Pin<KBox<Raw>>,
+    /// Registering has been tried. This is `Relaxed` because it only picks who tries.
     is_claimed: AtomicBool,
     is_registered: AtomicBool,
 }
@@ -25,10 +26,10 @@ unsafe impl Send for Family {}
 // SAFETY: As above.
 unsafe impl Sync for Family {}
 
-/// The type of an attribute, and its bytes unless it is left out.
+/// An attribute has a type, and has bytes unless it is to be left out.
 pub(crate) type Attribute<'a> = (u16, Option<&'a [u8]>);
 
-/// Leaves at least the last byte of a zeroed field 0.
+/// Copies a name into a zeroed field, and leaves at least its last byte 0.
 fn set_name(field: &mut [u8], name: &[u8]) {
     let room = field.len().saturating_sub(1);
     field
@@ -40,12 +41,15 @@ fn set_name(field: &mut [u8], name: &[u8]) {
 
 impl Family {
     pub(crate) fn new(name: &[u8], version: u32, group_name: &[u8]) -> Result<Self> {
-        // SAFETY: They are C structures.
-        let (mut family, mut group): (bindings::genl_family, bindings::genl_multicast_group) =
-            unsafe { (zeroed(), zeroed()) };
+        // SAFETY: It is a C structure.
+        let mut family: bindings::genl_family = unsafe { zeroed() };
+        // SAFETY: It is a C structure.
+        let mut group: bindings::genl_multicast_group = unsafe { zeroed() };
         set_name(&mut family.name, name);
         set_name(&mut group.name, group_name);
-        (family.version, family.module, family.n_mcgrps) = (version, THIS_MODULE, 1);
+        family.version = version;
+        family.module = THIS_MODULE;
+        family.n_mcgrps = 1;
         family.set_netnsok(1);
         let family = Opaque::new(family);
         Ok(Self {
@@ -55,7 +59,7 @@ impl Family {
         })
     }
 
-    /// Tries once. It stays unregistered if its name is taken, or memory is short.
+    /// Tries once to register the family, which fails if its name is taken or memory is short.
     pub(crate) fn register(&self) {
         if self.is_claimed.swap(true, Relaxed) {
             return;
@@ -79,13 +83,13 @@ impl Family {
         self.is_registered() && unsafe { bindings::rb_shim_genl_has_listeners(family) }
     }
 
-    /// Sends nothing if memory is short or the attributes do not fit in a page. May sleep.
+    /// Sends a message, unless memory is short or it does not fit in a page. This may sleep.
     pub(crate) fn broadcast(&self, command: u8, attributes: &[Attribute<'_>]) {
         if !self.is_registered() {
             return;
         }
         let family = self.raw.family.get();
-        // SAFETY: No precondition but that the caller may sleep.
+        // SAFETY: There is no precondition but that the caller may sleep.
         let message = unsafe { bindings::rb_shim_genl_new() };
         if message.is_null() {
             return;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The security modules' binder hooks, where the kernel exports them, and their labels.
+//! The security modules' binder hooks, where the kernel exports them, and security contexts.
 
 pub(crate) use kernel::{cred::Credential, security::SecurityCtx};
 
@@ -34,20 +34,20 @@ mod unchecked {
     }
 }
 
-/// Whether SELinux, the only module that has binder rules, is active but cannot be asked.
+/// Tells whether SELinux, the only module that has binder rules, is active but cannot be asked.
 pub(crate) fn would_bypass_selinux() -> bool {
-    // SAFETY: No precondition.
+    // SAFETY: There is no precondition.
     !cfg!(HAVE_LSM_HOOKS) && unsafe { bindings::rb_shim_selinux_is_active() }
 }
 
-/// The label of these credentials, or nothing if no active module labels credentials.
+/// Returns the security context of these credentials, unless no active module gives them one.
 pub(crate) fn secctx_of(credentials: &Credential) -> Result<Option<SecurityCtx>> {
     // The id stays 0 if no module has the hook. AppArmor has not, yet fails to translate a 0.
     match credentials.get_secid() {
         0 => Ok(None),
         id => match SecurityCtx::from_secid(id) {
             Err(error) if error.to_errno() == -(bindings::EOPNOTSUPP as c_int) => Ok(None),
-            label => label.map(Some),
+            secctx => secctx.map(Some),
         },
     }
 }

@@ -10,13 +10,16 @@ use core::{
 
 use super::{bindings, prelude::*, text::CName, zeroed};
 
-/// Names whose a page is. It keeps nothing alive, so reclaim may name an owner that has gone.
+/// An owner names the process that a page belongs to.
+///
+/// It keeps nothing alive, so reclaim may name an owner that has gone.
 pub(crate) type Owner = (u64, u64);
 
-/// The pages that may be idle, oldest first, in a list for each memory cgroup and NUMA node.
+/// The LRU lists the pages that may be idle, oldest first, for each memory cgroup and NUMA node.
 pub(crate) struct Lru {
     pub(super) raw: *mut bindings::rb_shim_lru,
-    /// The lists need to know their shrinker from the start. It is here until it is registered.
+    /// The lists need to know their shrinker from the start, so it is here until it is registered.
+    /// Taking it is `Relaxed` because it was stored before anyone else had the LRU.
     shrinker: AtomicPtr<bindings::shrinker>,
 }
 
@@ -55,14 +58,15 @@ impl Drop for Lru {
     }
 }
 
-/// Knows the owners of pages.
+/// The driver implements this to find the owner of some pages, and have it reclaim them.
 pub(crate) trait Shrink: Send + Sync + 'static {
-    /// Frees what it can of these pages, and returns how many. Runs in reclaim: it may sleep, but
-    /// must not allocate, or wait for anyone who does.
+    /// Frees what it can of these pages, and returns how many.
+    ///
+    /// This runs in reclaim: it may sleep, but must not allocate, or wait for anyone who does.
     fn shrink(&self, owner: Owner, numbers: Range<usize>) -> usize;
 }
 
-/// A registered shrinker.
+/// A shrinker is registered until it is dropped.
 pub(crate) struct Shrinker<T: Shrink> {
     raw: NonNull<bindings::shrinker>,
     _private: KBox<(Arc<Lru>, Arc<T>)>,
@@ -73,7 +77,7 @@ unsafe impl<T: Shrink> Send for Shrinker<T> {}
 // SAFETY: As above.
 unsafe impl<T: Shrink> Sync for Shrinker<T> {}
 
-/// `SHRINK_STOP`, which bindgen cannot evaluate.
+/// This is `SHRINK_STOP`, which bindgen cannot evaluate.
 const STOP: c_ulong = c_ulong::MAX;
 
 /// Reclaim leaves a cgroup alone until this many pages are due, or it is desperate. The default is
@@ -81,7 +85,7 @@ const STOP: c_ulong = c_ulong::MAX;
 const BATCH: c_long = 16;
 
 impl<T: Shrink> Shrinker<T> {
-    /// Succeeds once for each `lru`.
+    /// Registers the shrinker of `lru`, or fails with `EBUSY` if that has been done before.
     pub(crate) fn register(lru: Arc<Lru>, owners: Arc<T>) -> Result<Self> {
         let private = KBox::new((lru, owners), GFP_KERNEL)?;
         let raw = NonNull::new(private.0.shrinker.swap(ptr::null_mut(), Relaxed)).ok_or(EBUSY)?;
@@ -123,20 +127,21 @@ impl<T: Shrink> Shrinker<T> {
         raw: *mut bindings::shrinker,
         control: *mut bindings::shrink_control,
     ) -> c_ulong {
-        // SAFETY: As in `count`, and a run is a C structure.
-        let (owners, run) = unsafe {
-            let (lru, owners) = &*(*raw).private_data.cast::<(Arc<Lru>, Arc<T>)>();
+        // SAFETY: `private_data` outlives the shrinker.
+        let (lru, owners) = unsafe { &*(*raw).private_data.cast::<(Arc<Lru>, Arc<T>)>() };
+        // SAFETY: A run is a C structure, and `control` is valid during the call.
+        let run = unsafe {
             let mut run = zeroed();
             bindings::rb_shim_lru_next_run(lru.raw, control, &mut run);
             (*control).nr_scanned = run.count as c_ulong;
-            (owners, run)
+            run
         };
         if run.count == 0 {
             return STOP;
         }
         let first = run.first as usize;
         let freed = owners.shrink(run.owner.into(), first..first + run.count as usize);
-        // SAFETY: No precondition.
+        // SAFETY: There is no precondition.
         unsafe { bindings::rb_shim_count_reclaimed(freed) };
         freed
     }

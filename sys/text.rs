@@ -9,7 +9,7 @@ use core::{
 
 use super::{bindings, errno, prelude::*, task, zeroed, THIS_MODULE};
 
-/// The name of a file or a device, as a C string.
+/// The name of a file or a device, kept as a C string on the stack.
 ///
 /// # Invariants
 ///
@@ -64,16 +64,14 @@ impl Write for CName {
     }
 }
 
-/// Prints a value as `%p` does: hashed with a key that is secret and changes at each boot.
+/// This prints a value as `%p` does: hashed with a key that is secret and changes at each boot.
 pub(crate) struct Hashed(pub(crate) u64);
 
 impl fmt::Display for Hashed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = [0u8; 24];
-        let (format, value) = (
-            c"%p".to_bytes_with_nul().as_ptr(),
-            self.0 as usize as *const c_void,
-        );
+        let format = c"%p".to_bytes_with_nul().as_ptr();
+        let value = self.0 as usize as *const c_void;
         // SAFETY: The size is that of `text`, and a plain `%p` does not follow its pointer.
         unsafe { bindings::snprintf(text.as_mut_ptr(), text.len(), format, value) };
         let mut digits = text.iter().take_while(|&&byte| byte != 0);
@@ -81,8 +79,10 @@ impl fmt::Display for Hashed {
     }
 }
 
-/// The buffer of a file that is being read. Writing never sleeps. It fails once the buffer is
-/// full, and the kernel then starts again with one twice the size.
+/// This writes to the buffer of a file that is being read.
+///
+/// Writing never sleeps. It fails once the buffer is full, and the kernel then
+/// starts again with one twice the size.
 pub(crate) struct Out<'a>(*mut bindings::seq_file, PhantomData<&'a mut ()>);
 
 impl Out<'_> {
@@ -109,15 +109,17 @@ impl Write for Out<'_> {
     }
 }
 
-/// The contents of a file, made anew for each reader.
+/// A type that implements this makes the text of a file, anew for each reader.
 pub(crate) trait Show: Send + Sync + 'static {
+    /// Writes the whole text.
+    ///
     /// An error must come from `out`, or mean that memory ran out or the reader is being killed.
     fn show(&self, out: &mut Out<'_>) -> fmt::Result;
 }
 
-/// A directory of a filesystem that can hold text files.
+/// A directory of debugfs or binderfs can hold text files.
 pub(crate) trait Dir<T: Show>: Sized + Send + Sync {
-    /// Removes its file when it is dropped, which may sleep.
+    /// Dropping one of these removes its file, and may sleep.
     type File: Send + Sync + Unpin;
 
     fn subdir(&self, name: &CName) -> Result<Self>;
@@ -128,7 +130,7 @@ pub(crate) trait Dir<T: Show>: Sized + Send + Sync {
 pub(super) struct Operations<T>(PhantomData<T>);
 
 impl<T: Show> Operations<T> {
-    /// For an inode whose `i_private` points to a `T` whenever the file is opened or read.
+    /// These operations need an inode whose `i_private` points to a `T` at each open and read.
     pub(super) const TABLE: &'static bindings::file_operations = &bindings::file_operations {
         owner: THIS_MODULE,
         open: Some(Self::open),
@@ -151,8 +153,10 @@ impl<T: Show> Operations<T> {
     ///
     /// Only `seq_file` may call this, for a file that [`Self::open`] opened.
     unsafe extern "C" fn show(file: *mut bindings::seq_file, _: *mut c_void) -> c_int {
-        // SAFETY: `private` is the inode's `i_private`, and the file is being read.
-        let (contents, mut out) = unsafe { (&*(*file).private.cast::<T>(), Out::new(file)) };
+        // SAFETY: `private` is the inode's `i_private`.
+        let contents = unsafe { &*(*file).private.cast::<T>() };
+        // SAFETY: This is the file's `show` function.
+        let mut out = unsafe { Out::new(file) };
         let is_whole = contents.show(&mut out).is_ok();
         if task::fatal_signal_pending() {
             // The text may have ended early, and a larger buffer would be of no use.

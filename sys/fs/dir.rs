@@ -22,42 +22,44 @@ pub(crate) use numbered::Numbered;
 
 type Device<F> = <<F as FileSystem>::File as OpenFile>::Device;
 
-/// Whether a superblock is still there. While the lock is held, it stays.
+/// This flag says that a superblock is still there. While its lock is held, the superblock stays.
 #[derive(Clone)]
-pub(super) struct Lifeline(Arc<Mutex<bool>>);
+pub(super) struct IsMounted(Arc<Mutex<bool>>);
 
-impl Lifeline {
+impl IsMounted {
     pub(super) fn new() -> Result<Self> {
         Arc::pin_init(new_mutex!(true), heap::flags()).map(Self)
     }
 
-    pub(super) fn cut(&self) {
+    pub(super) fn clear(&self) {
         *self.0.lock() = false;
     }
 }
 
-/// A dentry that may be followed only with the lifeline locked and whole.
+/// A weak dentry may be followed only while `is_mounted` is locked and true.
 ///
 /// It takes no reference, since none may be left at unmount. It needs none: userspace can remove
-/// only devices, and those have no `Place`.
-struct Place {
+/// only devices, and nothing keeps the dentry of one.
+struct WeakDentry {
     dentry: *mut bindings::dentry,
-    lifeline: Lifeline,
+    is_mounted: IsMounted,
 }
 
-// SAFETY: The lifeline and the VFS's own locks guard the dentry.
-unsafe impl Send for Place {}
+// SAFETY: `is_mounted` and the VFS's own locks guard the dentry.
+unsafe impl Send for WeakDentry {}
 // SAFETY: As above.
-unsafe impl Sync for Place {}
+unsafe impl Sync for WeakDentry {}
 
-/// A directory, which stays until the unmount. After that, adding to it fails.
-pub(crate) struct Dir<F>(Place, PhantomData<fn(F)>);
+/// A directory stays until the unmount. After that, adding to it fails.
+pub(crate) struct Dir<F>(WeakDentry, PhantomData<fn(F)>);
 
-/// A text file, which is removed when this is dropped.
-pub(crate) struct TextFile(Place);
+/// A text file is removed when it is dropped.
+pub(crate) struct TextFile(WeakDentry);
 
-/// An inode that has no name yet. Its `i_private` is null, or a box of what its mode says: the
-/// contents of a regular file, or a device. [`evict`] drops that.
+/// A new inode has no name yet.
+///
+/// Its `i_private` is null, or a box of what its mode says: the contents of a regular file, or a
+/// device. [`evict`] drops that.
 struct NewInode(*mut bindings::inode);
 
 impl NewInode {
@@ -141,10 +143,10 @@ impl<F: FileSystem> Dir<F> {
 
     /// # Safety
     ///
-    /// `sb` must be a superblock of `F` that is being filled, and `lifeline` its lifeline.
+    /// `sb` must be a superblock of `F` that is being filled, and `is_mounted` its flag.
     pub(super) unsafe fn make_root(
         sb: *mut bindings::super_block,
-        lifeline: Lifeline,
+        is_mounted: IsMounted,
     ) -> Result<Self> {
         // SAFETY: By the caller's promise.
         let inode = unsafe { NewInode::new(sb, bindings::S_IFDIR | 0o755) }?;
@@ -157,17 +159,17 @@ impl<F: FileSystem> Dir<F> {
         if dentry.is_null() {
             return Err(ENOMEM);
         }
-        Ok(Self(Place { dentry, lifeline }, PhantomData))
+        Ok(Self(WeakDentry { dentry, is_mounted }, PhantomData))
     }
 
     /// Adds a device with the `dev_t` `number`, which lives as long as it has a name or is open.
     pub(crate) fn device(&self, name: &CName, number: u32, device: Device<F>) -> Result {
         let device = KBox::new(device, heap::flags())?;
-        let place = self.add(name, bindings::S_IFCHR | 0o600, |inode| {
+        let dentry = self.add(name, bindings::S_IFCHR | 0o600, |inode| {
             inode.make_device(number, Self::DEVICE);
             inode.set_private(device);
         });
-        place.map(drop)
+        dentry.map(drop)
     }
 
     /// Adds a device whose ioctls go to [`FileSystem::control`]. It cannot be removed.
@@ -177,16 +179,16 @@ impl<F: FileSystem> Dir<F> {
             .map(drop)
     }
 
-    fn add(&self, name: &CName, mode: u32, set_up: impl FnOnce(&NewInode)) -> Result<Place> {
-        let Place {
+    fn add(&self, name: &CName, mode: u32, set_up: impl FnOnce(&NewInode)) -> Result<WeakDentry> {
+        let WeakDentry {
             dentry: parent,
-            lifeline,
+            is_mounted,
         } = &self.0;
-        let is_mounted = lifeline.0.lock();
-        if !*is_mounted {
+        let guard = is_mounted.0.lock();
+        if !*guard {
             return Err(ENOENT);
         }
-        // SAFETY: The locked lifeline keeps the directory and its superblock.
+        // SAFETY: The lock of `is_mounted` keeps the directory and its superblock.
         let inode = unsafe { NewInode::new((**parent).d_sb, mode) }?;
         set_up(&inode);
         // SAFETY: As above, and the name is a C string.
@@ -194,8 +196,8 @@ impl<F: FileSystem> Dir<F> {
         let dentry = from_err_ptr(dentry)?;
         // SAFETY: Creation has been started, and this consumes the inode.
         unsafe { bindings::rb_shim_finish_creating(dentry, inode.into_raw()) };
-        let lifeline = lifeline.clone();
-        Ok(Place { dentry, lifeline })
+        let is_mounted = is_mounted.clone();
+        Ok(WeakDentry { dentry, is_mounted })
     }
 
     /// # Safety
@@ -228,27 +230,27 @@ impl<F: FileSystem> text::Dir<F::Text> for Dir<F> {
 
     fn subdir(&self, name: &CName) -> Result<Self> {
         let operations = &raw const bindings::simple_dir_inode_operations;
-        let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
+        let dentry = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
             inode.make_dir(operations)
         });
-        Ok(Self(place?, PhantomData))
+        Ok(Self(dentry?, PhantomData))
     }
 
     fn file(&self, name: &CName, contents: F::Text) -> Result<TextFile> {
         let contents = KBox::new(contents, heap::flags())?;
-        let place = self.add(name, bindings::S_IFREG | 0o444, |inode| {
+        let dentry = self.add(name, bindings::S_IFREG | 0o444, |inode| {
             inode.set_operations(text::Operations::<F::Text>::TABLE);
             inode.set_private(contents);
         });
-        place.map(TextFile)
+        dentry.map(TextFile)
     }
 }
 
 impl Drop for TextFile {
     fn drop(&mut self) {
-        let is_mounted = self.0.lifeline.0.lock();
+        let is_mounted = self.0.is_mounted.0.lock();
         if *is_mounted {
-            // SAFETY: The locked lifeline keeps the dentry, which nothing else removes.
+            // SAFETY: The lock of `is_mounted` keeps the dentry, which nothing else removes.
             unsafe { bindings::simple_recursive_removal(self.0.dentry, None) };
         }
     }
@@ -270,12 +272,12 @@ pub(super) unsafe extern "C" fn evict<F: FileSystem>(inode: *mut bindings::inode
     }
 }
 
-/// Whether userspace may take this name away: it is free, or [`Dir::device`] made it.
+/// Tells whether userspace may take this name away: it is free, or [`Dir::device`] made it.
 ///
 /// # Safety
 ///
 /// `dentry` must belong to a [`FileSystem`], and its directory be locked.
-unsafe fn is_expendable(dentry: *mut bindings::dentry) -> bool {
+unsafe fn is_removable(dentry: *mut bindings::dentry) -> bool {
     // SAFETY: The lock keeps the dentry's inode, whose type and `i_private` never change.
     unsafe {
         let inode = (*dentry).d_inode;
@@ -291,13 +293,15 @@ unsafe fn is_expendable(dentry: *mut bindings::dentry) -> bool {
 unsafe extern "C" fn unlink(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
     // SAFETY: The VFS has locked the directory, and these are the arguments that it passed.
     unsafe {
-        if !is_expendable(dentry) {
+        if !is_removable(dentry) {
             return EPERM.to_errno();
         }
         bindings::simple_unlink(dir, dentry)
     }
 }
 
+/// Renames a device.
+///
 /// `Idmap` is a pointer, which is `const` from Linux 7.4 on. These mounts cannot be idmapped.
 ///
 /// # Safety
@@ -313,7 +317,7 @@ unsafe extern "C" fn rename<Idmap>(
 ) -> c_int {
     // SAFETY: The VFS has locked both directories, and these are the arguments that it passed.
     unsafe {
-        if old_dir != new_dir || !is_expendable(old) || !is_expendable(new) {
+        if old_dir != new_dir || !is_removable(old) || !is_removable(new) {
             return EPERM.to_errno();
         }
         let idmap = (&raw const bindings::nop_mnt_idmap).cast_mut();

@@ -17,16 +17,18 @@ use crate::sys::{
     zeroed, THIS_MODULE,
 };
 
-/// Both methods answer for the current task.
+/// A filesystem with a numbered directory answers these for the current task.
 pub(crate) trait Numbered: FileSystem {
-    /// In ascending order, each once.
+    /// Returns the numbers of the files, in ascending order and each once.
     fn numbers(&self) -> Result<Vec<u32>>;
 
+    /// Returns the contents of one file, if there is such a file.
+    ///
     /// While the file is open, others who look up its number get the same contents.
     fn contents(&self, number: u32) -> Option<Self::Text>;
 }
 
-/// The position of `..` in a listing is 1.
+/// Files begin at this position of a listing, after `.` and `..`.
 const FIRST_POSITION: i64 = 2;
 
 impl<F: Numbered> Dir<F> {
@@ -46,11 +48,11 @@ impl<F: Numbered> Dir<F> {
     };
 
     pub(crate) fn numbered_subdir(&self, name: &CName) -> Result {
-        let place = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
+        let dentry = self.add(name, bindings::S_IFDIR | 0o755, |inode| {
             inode.make_dir(Self::NUMBERED_INODE);
             inode.set_operations(Self::NUMBERED_FILE);
         });
-        place.map(drop)
+        dentry.map(drop)
     }
 
     /// # Safety
@@ -63,7 +65,8 @@ impl<F: Numbered> Dir<F> {
     ) -> *mut bindings::dentry {
         // SAFETY: The lookup holds the mount. The dentry is new, so its name, a C string, stays.
         let make_inode = || unsafe {
-            let (sb, name) = ((*dir).i_sb, bindings::rb_shim_dentry_name(dentry));
+            let sb = (*dir).i_sb;
+            let name = bindings::rb_shim_dentry_name(dentry);
             let number = parse(bytes(name)).ok_or(ENOENT)?;
             let contents = instance::<F>(sb)?.contents(number).ok_or(ENOENT)?;
             let contents = KBox::new(contents, heap::flags())?;
@@ -79,7 +82,7 @@ impl<F: Numbered> Dir<F> {
                 bindings::d_mark_dontcache(inode);
                 core::ptr::null_mut()
             },
-            // An error, so that no negative dentry hides the file from the next reader.
+            // This is an error, so that no negative dentry hides the file from the next reader.
             Err(error) => error.to_errno() as isize as *mut _,
         }
     }
@@ -116,7 +119,7 @@ impl<F: Numbered> Dir<F> {
     }
 }
 
-/// A number has one spelling.
+/// Parses a number without a sign or a leading zero, so that each file has one name.
 fn parse(name: &[u8]) -> Option<u32> {
     let is_plain = matches!(name.first(), Some(b'1'..=b'9'));
     str::from_utf8(name).ok().filter(|_| is_plain)?.parse().ok()
