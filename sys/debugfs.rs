@@ -73,8 +73,9 @@ impl<T: Show> text::Dir<T> for Dir {
     fn file(&self, name: &CName, contents: T) -> Result<File<T>> {
         let contents = KBox::new(contents, heap::flags())?;
         let data = ptr::from_ref::<T>(&contents).cast_mut().cast();
-        // SAFETY: The name is a C string, and the parent an error pointer or a directory. The contents
-        // outlive the entry, and debugfs lets nobody open or read a file that has been removed.
+        // SAFETY: The name is a C string, and the parent an error pointer or a directory. The
+        // contents outlive the entry, and debugfs lets nobody open or read a file that has been
+        // removed.
         let dentry = unsafe {
             bindings::rb_shim_debugfs_file(
                 name.as_ptr(),

@@ -101,8 +101,8 @@ impl Ioctl<'_> {
 struct Private<T> {
     pages: Arc<SharedPages>,
     /// This counts the VMAs of the mapping. A refused `mremap` makes a second for a moment, and on
-    /// Linux 6.18 a fork after `MADV_DOFORK` makes one that lasts. The count is `Relaxed` because it
-    /// only picks the last VMA, and a new one is always copied from one that still counts.
+    /// Linux 6.18 a fork after `MADV_DOFORK` makes one that lasts. The count is `Relaxed` because
+    /// it only picks the last VMA, and a new one is always copied from one that still counts.
     vmas: AtomicU32,
     open: T,
 }

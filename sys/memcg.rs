@@ -6,10 +6,10 @@
 //! process's, or none. They nest, and the innermost one counts.
 //!
 //! A task never reclaims for another cgroup, and never wakes its OOM killer: a client with a full
-//! cgroup could otherwise keep a service busy for as long as it liked. Failing at `memory.max` would
-//! not do either, because a healthy cgroup sits at its limit, full of page cache. So the charge may
-//! exceed the limit, as one for `GFP_ATOMIC` does, and the cgroup's own next allocation reclaims the
-//! excess. `memory.c` bounds that excess, and beyond the bound the allocation fails.
+//! cgroup could otherwise keep a service busy for as long as it liked. Failing at `memory.max`
+//! would not do either, because a healthy cgroup sits at its limit, full of page cache. So the
+//! charge may exceed the limit, as one for `GFP_ATOMIC` does, and the cgroup's own next allocation
+//! reclaims the excess. `memory.c` bounds that excess, and beyond the bound the allocation fails.
 //!
 //! When the whole machine is short, the task reclaims and waits as it would for `GFP_KERNEL`.
 

@@ -17,7 +17,7 @@ struct rb_shim_lru {
 	struct kmem_cache *tags;
 };
 
-/* A page's `private` points to this. It is charged with the page, and so is in that cgroup's list. */
+/* A page's `private` points to this. Being charged puts it on the LRU of the page's cgroup. */
 struct tag {
 	struct list_head link;
 	u64 owner[2];
@@ -185,7 +185,7 @@ static enum lru_status extend_run(struct list_head *link, struct list_lru_one *l
 	return LRU_ROTATE;
 }
 
-/* Moves the oldest run to the end of the list. It has nr_to_scan pages at most, and may be empty. */
+/* Moves the oldest run, which has from 0 to nr_to_scan pages, to the end of the list. */
 void rb_shim_lru_next_run(struct rb_shim_lru *lru, struct shrink_control *control,
 			  struct rb_shim_run *run)
 {

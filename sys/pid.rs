@@ -26,7 +26,7 @@ pub(crate) fn task_state(number: i32) -> Option<TaskState> {
     }
 }
 
-/// A reference to a `struct pid`, which names one task or thread group even if its number is reused.
+/// A reference to a `struct pid` names one task or thread group, even if its number is reused.
 ///
 /// It does not keep the `task_struct`, which is a hundred times as large.
 ///

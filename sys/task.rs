@@ -27,7 +27,7 @@ pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
     field!(one, signal) == field!(other, signal)
 }
 
-/// Returns the task's `comm`, which ends at the first 0. One that is being changed may be a mixture.
+/// Returns the task's `comm`, which ends at the first 0. During a rename it may be a mixture.
 pub(crate) fn name(task: &Task) -> [u8; 16] {
     const { assert!(core::mem::offset_of!(bindings::task_struct, comm) % align_of::<u64>() == 0) };
     let task = task.as_ptr();

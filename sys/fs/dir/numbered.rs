@@ -2,8 +2,8 @@
 
 //! A directory of numbered text files that are made when they are looked up, as in `/proc`.
 //!
-//! So each reader can have a list of its own, and a file comes and goes without the directory's lock,
-//! which a reader holds while it waits for a page.
+//! So each reader can have a list of its own, and a file comes and goes without the directory's
+//! lock, which a reader holds while it waits for a page.
 
 use core::str;
 
