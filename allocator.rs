@@ -1,72 +1,72 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which bytes of a receiver's mapping belong to which buffer.
+//! Which bytes of a process's mapping belong to which buffer. This is C's `binder_alloc`.
 //!
-//! Each range knows its neighbours and owns the gap before it, so freeing searches nothing. The
-//! space after the last range is no gap, so a mapping without holes has none to look at.
+//! A free range has no record of its own. Each allocation owns the *gap* just before it, so freeing
+//! needs no memory. The space after the last allocation is the *tail*.
 
-use core::{
-    iter, mem,
-    ops::{Deref, DerefMut, Index, IndexMut, Range},
-};
+use core::ops::{Deref, DerefMut, Index, IndexMut, Range};
 
 use crate::{
+    collections::{ensure, Entry, Id, InTree, Map, Reservation, Slab, Tree, TreeNode, Verified},
     defs::{names::ShortName, Pid},
-    table::{ensure, Grow, Id, Tree, Verdict},
 };
 
-mod tallies;
+mod usage;
 
-use tallies::Tallies;
-pub(crate) use tallies::{Sender, Tally, Usage};
+pub(crate) use usage::{SenderUsage, Usage, UsageByKind};
 
-/// Hands out ranges of a mapping, from the smallest gap that fits. Each carries a `T`.
+/// Hands out ranges of a mapping, each from the smallest gap that fits. A range carries a `T`.
 #[derive(Default)]
-pub(crate) struct Allocator<T: Default> {
-    /// Those that are published are listed by offset, except for `latest`.
-    ranges: Tree<u32, Allocation<T>, 1>,
-    /// The range that was published last. It is mostly freed before it would have to be listed.
-    latest: Option<Id<Allocation<T>>>,
-    /// By size. Those that are empty are not listed.
-    gaps: Tree<u32, Gap<T>, 1>,
-    tallies: Tallies,
-    /// What the listed ranges hold.
-    listed: Tally,
-    /// The range with the highest offset, and where it ends.
-    last: Option<Id<Allocation<T>>>,
-    end: u32,
+pub(crate) struct Allocator<T> {
+    allocations: Slab<Allocation<T>>,
+    by_offset: Tree<Offset, Allocation<T>>,
+    /// Has the allocations whose gap is not empty.
+    by_gap: Tree<GapSize, Allocation<T>>,
+    /// Has the processes that have an allocation here.
+    senders: Map<Pid, SenderUsage>,
+    /// What userspace has been given, and has not freed.
+    delivered: UsageByKind,
     size: u32,
-    oneway_free: u32,
-    spammer_caught: bool,
+    tail_start: u32,
+    free_async_space: u32,
+    oneway_spam_detected: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Allocation<T> {
-    offset: u32,
+    offset: TreeNode<Offset, Self>,
+    gap: TreeNode<GapSize, Self>,
     size: u32,
-    previous: Option<Id<Self>>,
-    next: Option<Id<Self>>,
-    /// Claimed with the range, so that freeing cannot fail. One at offset 0 needs none.
-    gap: Option<Id<Gap<T>>>,
-    tally: Id<Sender>,
-    is_oneway: bool,
+    sender: Id<SenderUsage>,
+    is_async: bool,
+    is_delivered: bool,
     value: T,
 }
 
-#[derive(Default)]
-struct Gap<T> {
-    before: Id<Allocation<T>>,
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Offset(u32);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct GapSize(u32);
+
+/// What is to be allocated, and for whom.
+pub(crate) struct AllocRequest {
+    /// This is more than 0.
+    pub(crate) size: u64,
+    pub(crate) sender: Pid,
+    pub(crate) sender_name: ShortName<16>,
+    /// Oneway calls share half of the mapping.
+    pub(crate) is_async: bool,
+    /// One sender may hold this many percent of that half. 0 means all of it.
+    pub(crate) oneway_share: u32,
 }
 
-/// The part of the mapping that a buffer counts against.
-#[derive(Clone, Copy)]
-pub(crate) enum Pool {
-    Whole,
-    /// Half of the mapping, of which one sender may hold `share` percent. 0 means all of it.
-    Oneway {
-        share: u32,
-    },
-}
+/// The slots that [`Allocator::allocate`] may need: one for the range, and one for a new sender.
+pub(crate) type Slots<'lock, T> = (
+    Reservation<'lock, Allocation<T>>,
+    Reservation<'lock, Entry<Pid, SenderUsage>>,
+);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum NoSpace {
@@ -76,407 +76,319 @@ pub(crate) enum NoSpace {
     MappingFull,
     OnewayFull,
     OnewayShare,
-    /// The tables had no room.
-    NoMemory,
 }
 
 impl<T> Allocation<T> {
-    #[inline]
+    /// Returns the allocation's bytes, as offsets in the mapping.
     pub(crate) fn span(&self) -> Range<usize> {
-        let start = self.offset as usize;
+        let start = self.offset.key().0 as usize;
         start..start + self.size as usize
+    }
+
+    fn gap(&self) -> Range<u32> {
+        let end = self.offset.key().0;
+        end - self.gap.key().0..end
     }
 }
 
-// Offsets and sizes lie within the mapping, so none of the sums below can wrap.
 impl<T: Default> Allocator<T> {
-    /// Whether [`Self::allocate`] is sure to find room in the tables. If not, it needs room for one
-    /// in [`Self::range_room`], and for what [`Self::needs`] says in the other two.
-    #[inline]
-    pub(crate) fn has_room_for(&mut self, sender: Pid) -> bool {
-        let (gaps, tallies) = self.needs(sender);
-        !(self.ranges.room().lacks(1)
-            || (gaps != 0 && self.gaps.room().lacks(gaps))
-            || (tallies != 0 && self.tallies.room().lacks(tallies)))
-    }
-
-    /// In [`Self::gap_room`] and in [`Self::tally_room`].
-    #[inline]
-    pub(crate) fn needs(&self, sender: Pid) -> (usize, usize) {
-        (
-            self.last.is_some().into(),
-            self.tallies.needs_room_for(sender).into(),
-        )
-    }
-
-    pub(crate) fn range_room(&mut self) -> &mut impl Grow {
-        self.ranges.room()
-    }
-
-    pub(crate) fn tally_room(&mut self) -> &mut impl Grow {
-        self.tallies.room()
-    }
-
-    pub(crate) fn gap_room(&mut self) -> &mut impl Grow {
-        self.gaps.room()
-    }
-
-    /// The memory that its tables take.
-    pub(crate) fn bytes(&self) -> usize {
-        self.ranges.bytes() + self.gaps.bytes() + self.tallies.bytes()
-    }
-
-    /// Called once, before the first allocation.
+    /// Sets the size of the mapping. This happens once, before the first allocation.
     pub(crate) fn set_size(&mut self, size: u32) {
         self.size = size;
-        self.oneway_free = size / 2;
+        self.free_async_space = size / 2;
+    }
+
+    /// Returns the slab in which the caller reserves the first of the [`Slots`].
+    pub(crate) fn allocation_slab(&mut self) -> &mut Slab<Allocation<T>> {
+        &mut self.allocations
+    }
+
+    /// Returns the slab in which the caller reserves the second of the [`Slots`].
+    pub(crate) fn sender_slab(&mut self) -> &mut Slab<Entry<Pid, SenderUsage>> {
+        self.senders.slab()
+    }
+
+    #[inline]
+    pub(crate) fn allocate(
+        &mut self,
+        (slot, sender_slot): Slots<'_, T>,
+        request: &AllocRequest,
+        value: T,
+    ) -> Result<Id<Allocation<T>>, NoSpace> {
+        if request.size > self.size.into() {
+            return Err(NoSpace::LargerThanMapping);
+        }
+        let size = request.size as u32;
+        let sender = self.senders.find(request.sender);
+        if request.is_async {
+            let held = sender.map_or(0, |id| self.senders[id].usage.oneway.bytes);
+            self.check_async_space(size, held, request.oneway_share)?;
+        }
+        let offset = self.take_range(size).ok_or(NoSpace::MappingFull)?;
+
+        let sender = sender.unwrap_or_else(|| {
+            let usage = SenderUsage::new(request.sender_name);
+            self.senders.insert(sender_slot, request.sender, usage)
+        });
+        self.senders[sender].usage.add(size, request.is_async);
+        if request.is_async {
+            self.free_async_space -= size;
+        }
+        let allocation = Allocation {
+            offset: TreeNode::default(),
+            gap: TreeNode::default(),
+            size,
+            sender,
+            is_async: request.is_async,
+            is_delivered: false,
+            value,
+        };
+        let id = self.allocations.insert(slot, allocation);
+        self.by_offset
+            .insert(&mut self.allocations, id, Offset(offset));
+        Ok(id)
+    }
+
+    /// Checks that a sender that holds `held` bytes of the async space may have `size` more.
+    fn check_async_space(&self, size: u32, held: u32, share: u32) -> Result<(), NoSpace> {
+        let async_space = self.size / 2;
+        let exceeds_share = |bytes: u32| {
+            (1..100).contains(&share)
+                && u64::from(bytes) * 100 > u64::from(async_space) * u64::from(share)
+        };
+        if size > async_space {
+            Err(NoSpace::LargerThanOnewaySpace)
+        } else if exceeds_share(size) {
+            Err(NoSpace::LargerThanShare)
+        } else if exceeds_share(held + size) {
+            Err(NoSpace::OnewayShare)
+        } else if size > self.free_async_space {
+            Err(NoSpace::OnewayFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Takes the start of the smallest gap that fits, or of the tail. Returns its offset.
+    #[inline]
+    fn take_range(&mut self, size: u32) -> Option<u32> {
+        let tail = self.size - self.tail_start;
+        if let Some(owner) = self.by_gap.lower_bound(&self.allocations, GapSize(size)) {
+            let gap = self.allocations[owner].gap();
+            let gap_size = gap.end - gap.start;
+            if tail < size || gap_size <= tail {
+                self.set_gap(owner, gap_size - size);
+                return Some(gap.start);
+            }
+        }
+        if tail < size {
+            return None;
+        }
+        let offset = self.tail_start;
+        self.tail_start += size;
+        Some(offset)
+    }
+
+    #[inline]
+    fn set_gap(&mut self, id: Id<Allocation<T>>, size: u32) {
+        if self.allocations[id].gap.key() != GapSize(0) {
+            self.by_gap.remove(&mut self.allocations, id);
+        }
+        if size != 0 {
+            self.by_gap.insert(&mut self.allocations, id, GapSize(size));
+        }
+    }
+
+    /// Frees a range, which joins the gap of the next one, or the tail.
+    #[inline]
+    pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
+        let allocation = &self.allocations[id];
+        let Allocation {
+            size,
+            sender,
+            is_async,
+            is_delivered,
+            ..
+        } = *allocation;
+        if size == 0 {
+            // The id is stale, and indexing has warned of that.
+            return;
+        }
+        let start = allocation.gap().start;
+        match self.by_offset.successor(&self.allocations, id) {
+            Some(next) => self.set_gap(next, self.allocations[next].gap().end - start),
+            None => self.tail_start = start,
+        }
+        self.set_gap(id, 0);
+        self.by_offset.remove(&mut self.allocations, id);
+        self.allocations.remove(id);
+
+        if is_async {
+            self.free_async_space += size;
+        }
+        if is_delivered {
+            self.delivered.subtract(size, is_async);
+        }
+        let usage = &mut self.senders[sender].usage;
+        usage.subtract(size, is_async);
+        if usage.all.buffers == 0 {
+            self.senders.remove(sender);
+        }
+    }
+
+    /// Returns whether the sender of this new oneway buffer is to read `BR_ONEWAY_SPAM_SUSPECT`.
+    ///
+    /// One sender is told, once, for each time that the async space runs low.
+    pub(crate) fn oneway_spam_suspect(&mut self, id: Id<Allocation<T>>) -> bool {
+        if self.free_async_space >= self.size / 10 {
+            self.oneway_spam_detected = false;
+            return false;
+        }
+        let held = self.sender_of(id).usage.oneway;
+        let is_suspect =
+            !self.oneway_spam_detected && (held.buffers > 50 || held.bytes > self.size / 4);
+        self.oneway_spam_detected |= is_suspect;
+        is_suspect
+    }
+
+    /// Counts a range in [`Self::delivered`] until it is freed.
+    pub(crate) fn mark_delivered(&mut self, id: Id<Allocation<T>>) {
+        let allocation = &mut self.allocations[id];
+        allocation.is_delivered = true;
+        self.delivered.add(allocation.size, allocation.is_async);
+    }
+
+    /// Returns what userspace has been given, and has not freed.
+    pub(crate) fn delivered(&self) -> UsageByKind {
+        self.delivered
+    }
+
+    /// Returns the allocation that starts at `offset`.
+    pub(crate) fn find(&self, offset: u32) -> Option<Id<Allocation<T>>> {
+        self.by_offset.find(&self.allocations, Offset(offset))
+    }
+
+    /// Returns whether any allocation has one of these bytes.
+    pub(crate) fn is_in_use(&self, bytes: Range<u32>) -> bool {
+        // The bytes are free only if they all lie in one gap, or in the tail.
+        let next = self
+            .by_offset
+            .lower_bound(&self.allocations, Offset(bytes.end));
+        let free_from = next.map_or(self.tail_start, |id| self.allocations[id].gap().start);
+        free_from > bytes.start
     }
 
     pub(crate) fn size(&self) -> u32 {
         self.size
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.ranges.len()
+    pub(crate) fn free_async_space(&self) -> u32 {
+        self.free_async_space
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.ranges.is_empty()
+    pub(crate) fn has_async_buffers(&self) -> bool {
+        self.free_async_space != self.size / 2
     }
 
-    pub(crate) fn oneway_free(&self) -> u32 {
-        self.oneway_free
-    }
-
-    pub(crate) fn has_oneway_buffers(&self) -> bool {
-        self.oneway_free != self.size / 2
-    }
-
+    /// Returns the size of the largest allocation that would fit.
     pub(crate) fn largest_gap(&self) -> u32 {
-        self.size_of(self.gaps.last()).max(self.size - self.end)
+        let largest = self.by_gap.last(&self.allocations);
+        let largest = largest.map_or(0, |id| self.allocations[id].gap.key().0);
+        largest.max(self.size - self.tail_start)
     }
 
-    /// `size` must be more than 0. The new range carries whatever an earlier one has left.
-    #[inline(always)]
-    pub(crate) fn allocate(
-        &mut self,
-        size: u64,
-        sender: Pid,
-        name: impl Fn() -> ShortName<16>,
-        pool: Pool,
-    ) -> Result<(Id<Allocation<T>>, &mut Allocation<T>), NoSpace> {
-        if size > self.size.into() {
-            return Err(NoSpace::LargerThanMapping);
+    /// Returns what each sender holds.
+    pub(crate) fn senders(&self) -> &Map<Pid, SenderUsage> {
+        &self.senders
+    }
+
+    pub(crate) fn sender_of(&self, id: Id<Allocation<T>>) -> &SenderUsage {
+        &self.senders[self.allocations[id].sender]
+    }
+
+    pub(crate) fn verify(&self) -> Verified {
+        let all = &self.allocations;
+        all.verify()?;
+        self.senders.verify()?;
+        self.by_offset.verify(all, all.len())?;
+        let with_gap = all.ids().filter(|&id| !all[id].gap().is_empty());
+        self.by_gap.verify(all, with_gap.count())?;
+
+        let mut end = 0;
+        let mut total = UsageByKind::default();
+        for allocation in self.by_offset.iter(all).map(|id| &all[id]) {
+            ensure(allocation.gap().start == end, "ranges tile the mapping")?;
+            end = allocation.span().end as u32;
+            total.add(allocation.size, allocation.is_async);
         }
-        let (size, is_oneway) = (size as u32, matches!(pool, Pool::Oneway { .. }));
-        let tally = self
-            .tallies
-            .of(sender, &name)
-            .map_err(|_| NoSpace::NoMemory)?;
-        if let Pool::Oneway { share } = pool {
-            self.admit_oneway(size, tally, share)?;
-        }
-        let tail = self.size.wrapping_sub(self.end);
-        let gap = match self.gaps.first_from(size) {
-            Some(gap) if tail < size || self.gaps.key(gap) <= tail => Some(gap),
-            _ if tail < size => return Err(NoSpace::MappingFull),
-            _ => None,
-        };
-        let id = self
-            .ranges
-            .claim_unlisted()
-            .map_err(|_| NoSpace::NoMemory)?;
-
-        let sender = &mut self.tallies[tally];
-        if sender.held.all.buffers == 0 {
-            sender.name = name();
-        }
-        sender.held.add(size, is_oneway);
-        if is_oneway {
-            self.oneway_free = self.oneway_free.wrapping_sub(size);
-        }
-        let (offset, previous, next) = match gap {
-            Some(gap) => self.take_from_gap(gap, id, size),
-            None => {
-                let offset = self.end;
-                self.end = offset.wrapping_add(size);
-                (offset, self.last.replace(id), None)
-            }
-        };
-        let gap = previous.and_then(|previous| self.follow(previous, id));
-        let range = &mut self.ranges[id];
-        (range.offset, range.size, range.tally, range.is_oneway) = (offset, size, tally, is_oneway);
-        (range.previous, range.next, range.gap) = (previous, next, gap);
-        Ok((id, range))
-    }
-
-    /// Returns the empty gap between the two. Without room for it, it would be lost when it opens.
-    #[inline]
-    fn follow(&mut self, previous: Id<Allocation<T>>, id: Id<Allocation<T>>) -> Option<Id<Gap<T>>> {
-        self.ranges[previous].next = Some(id);
-        let gap = self.gaps.claim_unlisted().ok()?;
-        self.gaps[gap].before = id;
-        Some(gap)
-    }
-
-    #[inline(always)]
-    fn admit_oneway(&self, size: u32, sender: Id<Sender>, share: u32) -> Result<(), NoSpace> {
-        if size > self.size / 2 {
-            return Err(NoSpace::LargerThanOnewaySpace);
-        }
-        if share != 0 && share < 100 {
-            let exceeds =
-                |bytes| u64::from(bytes) * 100 > u64::from(self.size / 2) * u64::from(share);
-            if exceeds(size) {
-                return Err(NoSpace::LargerThanShare);
-            } else if exceeds(self.tallies[sender].held.oneway.bytes + size) {
-                return Err(NoSpace::OnewayShare);
-            }
-        }
-        if size > self.oneway_free {
-            return Err(NoSpace::OnewayFull);
-        }
-        Ok(())
-    }
-
-    /// Gives `id` the start of a gap. Returns that offset, and the ranges before and after it.
-    fn take_from_gap(&mut self, gap: Id<Gap<T>>, id: Id<Allocation<T>>, size: u32) -> Place<T> {
-        let (room, next_id) = (self.gaps.key(gap), self.gaps[gap].before);
-        let next = &mut self.ranges[next_id];
-        if room == size {
-            self.gaps.unlist(gap);
-        } else {
-            self.gaps.rekey(gap, room - size);
-        }
-        (next.offset - room, next.previous.replace(id), Some(next_id))
-    }
-
-    /// The value stays behind, so it should own nothing any more.
-    #[inline(always)]
-    pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
-        let Allocation {
-            size,
-            previous,
-            next,
-            gap,
-            tally,
-            is_oneway,
-            ..
-        } = self.ranges[id];
-        if self.latest == Some(id) {
-            self.latest = None;
-        } else if self.ranges.is_listed(id) {
-            self.listed.subtract(size, is_oneway);
-            self.ranges.unlist(id);
-        }
-        self.ranges.vacate_unlisted(id);
-        if let Some(previous) = previous {
-            self.ranges[previous].next = next;
-        }
-        let freed = size.wrapping_add(self.size_of(gap));
-        match next {
-            Some(next) => self.widen_gap_before(next, previous, gap, freed),
-            None => {
-                (self.last, self.end) = (previous, self.end.wrapping_sub(freed));
-                gap.into_iter().for_each(|gap| self.gaps.vacate(gap));
-            }
-        }
-
-        self.tallies[tally].held.subtract(size, is_oneway);
-        if is_oneway {
-            self.oneway_free = self.oneway_free.wrapping_add(size);
-        }
-        self.tallies.forget_if_empty(tally);
-    }
-
-    /// All between `previous` and `id` is free now: `freed` bytes more, with `old` among them.
-    #[inline]
-    fn widen_gap_before(
-        &mut self,
-        id: Id<Allocation<T>>,
-        previous: Option<Id<Allocation<T>>>,
-        old: Option<Id<Gap<T>>>,
-        freed: u32,
-    ) {
-        let own = self.ranges[id].gap;
-        let size = freed.wrapping_add(self.size_of(own));
-        // When buffers are freed in their order, the old gap is the one that is listed already.
-        let gap = old.or(own);
-        if let (Some(_), Some(own)) = (old, own) {
-            self.gaps.vacate(own);
-        }
-        let range = &mut self.ranges[id];
-        (range.previous, range.gap) = (previous, gap);
-        if let Some(gap) = gap {
-            self.gaps[gap].before = id;
-            self.gaps.rekey(gap, size);
-        }
-    }
-
-    #[inline]
-    fn size_of(&self, gap: Option<Id<Gap<T>>>) -> u32 {
-        gap.filter(|&gap| self.gaps.is_listed(gap))
-            .map_or(0, |gap| self.gaps.key(gap))
-    }
-
-    /// Whether the sender of this new oneway buffer is to be told that it floods the receiver. One
-    /// sender is told, once, for each time that the oneway space runs low.
-    #[inline]
-    pub(crate) fn catches_spam(&mut self, id: Id<Allocation<T>>) -> bool {
-        if self.oneway_free >= self.size / 10 {
-            self.spammer_caught = false;
-            return false;
-        }
-        let held = self.tallies[self.ranges[id].tally].held.oneway;
-        let caught = !self.spammer_caught && (held.buffers > 50 || held.bytes > self.size / 4);
-        self.spammer_caught |= caught;
-        caught
-    }
-
-    /// Lets [`Self::find`] find it.
-    #[inline]
-    pub(crate) fn publish(&mut self, id: Id<Allocation<T>>) {
-        if let Some(earlier) = self.latest.replace(id) {
-            self.list(earlier);
-        }
-    }
-
-    #[inline(never)]
-    fn list(&mut self, id: Id<Allocation<T>>) {
-        let Allocation {
-            offset,
-            size,
-            is_oneway,
-            ..
-        } = self.ranges[id];
-        self.listed.add(size, is_oneway);
-        self.ranges.rekey(id, offset);
-    }
-
-    /// What the published ranges hold.
-    pub(crate) fn published(&self) -> Tally {
-        let mut published = self.listed;
-        if let Some(latest) = self.latest.map(|id| &self.ranges[id]) {
-            published.add(latest.size, latest.is_oneway);
-        }
-        published
-    }
-
-    /// Frees all ranges at once. Dropping the result frees their memory.
-    pub(crate) fn clear(&mut self) -> Self {
-        let old = mem::take(self);
-        self.set_size(old.size);
-        old
-    }
-
-    /// Nothing will be published or looked for any more, which makes freeing cheaper.
-    pub(crate) fn stop_finding(&mut self) {
-        self.ranges.forget_order();
-    }
-
-    /// The published range that starts at `offset`.
-    #[inline]
-    pub(crate) fn find(&self, offset: u32) -> Option<Id<Allocation<T>>> {
-        let latest = self.latest.filter(|&id| self.ranges[id].offset == offset);
-        latest.or_else(|| self.ranges.find(offset))
-    }
-
-    pub(crate) fn get(&self, id: Id<Allocation<T>>) -> Option<&Allocation<T>> {
-        self.ranges.get(id)
-    }
-
-    /// See [`crate::table::Arena::after`].
-    pub(crate) fn after(&self, previous: Option<Id<Allocation<T>>>) -> Option<Id<Allocation<T>>> {
-        self.ranges.after(previous)
-    }
-
-    /// The bytes that no buffer has, in any order. Gaps smaller than `least` are left out.
-    pub(crate) fn free_ranges(&self, least: u32) -> impl Iterator<Item = Range<u32>> + '_ {
-        let gaps = iter::successors(self.gaps.first_from(least), |&gap| self.gaps.next(gap));
-        let gaps = gaps.map(|gap| {
-            let end = self.ranges[self.gaps[gap].before].offset;
-            end - self.gaps.key(gap)..end
-        });
-        gaps.chain(iter::once(self.end..self.size))
-    }
-
-    /// What each sender holds, which for one of them may be nothing.
-    pub(crate) fn senders(&self) -> impl Iterator<Item = (Pid, Sender)> + '_ {
-        self.tallies.iter()
-    }
-
-    /// As it was called when it last began to send here.
-    pub(crate) fn sender_name(&self, id: Id<Allocation<T>>) -> ShortName<16> {
-        self.tallies[self.ranges[id].tally].name
-    }
-
-    /// See [`crate::table::Arena::ids`].
-    pub(crate) fn ids(&self) -> impl Iterator<Item = Id<Allocation<T>>> + '_ {
-        self.ranges.ids()
-    }
-
-    pub(crate) fn verify(&self) -> Verdict {
-        self.ranges.verify()?;
-        self.gaps.verify()?;
-        let (mut end, mut count, mut bytes, mut oneway) = (self.end, 0, 0, 0);
-        for id in iter::successors(self.last, |&id| self.ranges[id].previous).take(self.len() + 1) {
-            let range = &self.ranges[id];
-            ensure(
-                range.span().end == end as usize,
-                "ranges and gaps tile the mapping",
-            )?;
-            end = range.offset.wrapping_sub(self.size_of(range.gap));
-            count += 1;
-            bytes += range.size;
-            oneway += if range.is_oneway { range.size } else { 0 };
-        }
+        ensure(end == self.tail_start, "the tail follows the last range")?;
         ensure(
-            end == 0 && count == self.len(),
-            "each range is in the mapping once",
+            self.free_async_space + total.oneway.bytes == self.size / 2,
+            "async space is given back exactly",
         )?;
+        let usages = self.senders.ids().map(|id| self.senders[id].usage);
         ensure(
-            self.oneway_free + oneway == self.size / 2,
-            "oneway space is refunded exactly",
-        )?;
-        let tallied: u32 = self
-            .senders()
-            .map(|(_, sender)| sender.held.all.bytes)
-            .sum();
-        ensure(tallied == bytes, "each range is in its sender's tally")
+            usages.map(|usage| usage.all.bytes).sum::<u32>() == total.all.bytes,
+            "each range counts for its sender",
+        )
     }
 }
 
-/// An offset, and the ranges before and after it.
-type Place<T> = (u32, Option<Id<Allocation<T>>>, Option<Id<Allocation<T>>>);
+/// The allocations can be read like any slab.
+impl<T> Deref for Allocator<T> {
+    type Target = Slab<Allocation<T>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.allocations
+    }
+}
 
 impl<T: Default> Index<Id<Allocation<T>>> for Allocator<T> {
     type Output = Allocation<T>;
 
     #[inline]
     fn index(&self, id: Id<Allocation<T>>) -> &Allocation<T> {
-        &self.ranges[id]
+        &self.allocations[id]
     }
 }
 
 impl<T: Default> IndexMut<Id<Allocation<T>>> for Allocator<T> {
     #[inline]
     fn index_mut(&mut self, id: Id<Allocation<T>>) -> &mut Allocation<T> {
-        &mut self.ranges[id]
+        &mut self.allocations[id]
     }
 }
 
 impl<T> Deref for Allocation<T> {
     type Target = T;
 
-    #[inline]
     fn deref(&self) -> &T {
         &self.value
     }
 }
 
 impl<T> DerefMut for Allocation<T> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut T {
         &mut self.value
+    }
+}
+
+impl<T: Default> InTree<Offset> for Allocation<T> {
+    fn node(&self) -> &TreeNode<Offset, Self> {
+        &self.offset
+    }
+
+    fn node_mut(&mut self) -> &mut TreeNode<Offset, Self> {
+        &mut self.offset
+    }
+}
+
+impl<T: Default> InTree<GapSize> for Allocation<T> {
+    fn node(&self) -> &TreeNode<GapSize, Self> {
+        &self.gap
+    }
+
+    fn node_mut(&mut self) -> &mut TreeNode<GapSize, Self> {
+        &mut self.gap
     }
 }

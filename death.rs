@@ -1,335 +1,282 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests to hear of a process's death or freezing, from the request to its acknowledgement.
+//! Death and freeze notifications. These are C's `binder_ref_death` and `binder_ref_freeze`.
 //!
-//! A notice lives in the process that asked for it. For as long as it is on a handle, the process
-//! that it is about has it among its [`watchers`].
+//! A notification lives in the process that has requested it, the *watcher*, from the request until
+//! the watcher reads that it is cleared, or until its ref goes. `state` has the states in between.
+//!
+//! While a notification is on a ref, the node's owner has it among its `watchers`. So a death or a
+//! freeze visits only the processes that have asked to hear of it.
 
-use core::{mem, ops::Deref};
+use core::ops::Deref;
 
 use crate::{
-    defs::{limits::Limit, Strength},
-    node::{handle::HandleId, NodeAddress},
-    process::{Held, Locked, Process, Purpose, State},
-    record::{counters::Counted, failure::Cause},
-    sys::prelude::*,
-    table::{ensure, Id, Tree, Verdict},
+    collections::{ensure, Id, Links, Map, Verified},
+    defs::{abi::HandleCookie, limits::Limit, Strength},
+    node::{refs::RefId, WeakNodeRef},
+    process::{for_each, ChargeTo, Guard, Inner},
+    record::{counters::Counted, failure::TransactionError},
+    sys::{prelude::*, wait::WakeKind},
     thread::{
-        work::{Work, WorkId},
+        todo::{Link, Work},
         ThreadId,
     },
 };
 
-mod freeze;
-pub(crate) mod life;
+pub(crate) mod state;
 mod watchers;
 
-use freeze::Freeze;
-use life::Death;
-use watchers::{Ticket, Watch, Watchers};
+pub(crate) use state::{Event, Report, State};
+pub(crate) use watchers::notify_watchers;
+use watchers::{Watch, WatchId, Watchers};
 
-pub(crate) type NoticeId = Id<Notice>;
+pub(crate) type NotificationId = Id<Notification>;
 
-/// The acknowledgement that a notice waits for, and its cookie.
-type NoticeKey = (Option<Event>, u64);
+/// Has the event whose `BC_…_DONE` a notification waits for, if any, and its cookie.
+type Key = (Option<Event>, u64);
 
 /// What a process has asked to hear of others, and who has asked to hear of it.
 #[derive(Default)]
-pub(crate) struct Notices {
-    table: Tree<NoticeKey, Notice, 1>,
-    /// How many in the table are about deaths.
+pub(crate) struct Notifications {
+    table: Map<Key, Notification>,
+    /// Counts the death notifications in the table.
     deaths: u32,
-    next_ticket: Ticket,
+    last_watch_id: WatchId,
     watchers: Watchers,
 }
 
 #[derive(Default)]
-pub(crate) struct Notice {
-    pub(crate) state: NoticeState,
-    work: WorkId,
-    /// Its place among the watchers, while it is on a handle.
-    ticket: Option<Ticket>,
+pub(crate) struct Notification {
+    pub(crate) state: State,
+    pub(crate) work: Links<Link>,
+    /// This names the notification's entry in the owner's `watchers`, while it is on a ref.
+    watch: Option<WatchId>,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum NoticeState {
-    Death(Death),
-    Freeze(Freeze),
-}
-
-impl Default for NoticeState {
-    fn default() -> Self {
-        Self::Death(Death::default())
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Event {
-    Death,
-    Freeze,
-}
-
-/// What a notice says when it is read.
-pub(crate) enum Message {
-    Dead,
-    Frozen(bool),
-    Cleared(Event),
-}
-
-impl NoticeState {
-    /// Each of these three returns whether the notice must now be queued.
-    fn update(&mut self, subject: &Process) -> bool {
-        match self {
-            Self::Death(death) => subject.is_dead() && death.fire(),
-            Self::Freeze(freeze) => !subject.is_dead() && freeze.report(subject.is_known_frozen()),
-        }
-    }
-
-    fn clear(&mut self) -> bool {
-        match self {
-            Self::Death(death) => death.clear(),
-            Self::Freeze(freeze) => freeze.clear(),
-        }
-    }
-
-    fn acknowledge(&mut self) -> bool {
-        match self {
-            Self::Death(death) => death.acknowledge(),
-            Self::Freeze(freeze) => freeze.acknowledge(),
-        }
-    }
-
-    fn event(self) -> Event {
-        match self {
-            Self::Death(_) => Event::Death,
-            Self::Freeze(_) => Event::Freeze,
-        }
-    }
-}
-
-impl Notice {
+impl Notification {
     pub(crate) fn is_watching(&self) -> bool {
-        self.ticket.is_some()
+        self.watch.is_some()
     }
 }
 
 /// Other modules may read the table.
-impl Deref for Notices {
-    type Target = Tree<NoticeKey, Notice, 1>;
+impl Deref for Notifications {
+    type Target = Map<Key, Notification>;
 
     fn deref(&self) -> &Self::Target {
         &self.table
     }
 }
 
-impl Notices {
+impl Notifications {
     pub(crate) fn deaths(&self) -> u32 {
         self.deaths
     }
-}
 
-/// Each command fails with `EINVAL` if it names nothing that it could apply to.
-impl Locked<'_> {
-    pub(crate) fn request_notice(&mut self, event: Event, number: u32, cookie: u64) -> Result {
-        let handle = self.handle_to_watch(event, number)?;
-        let node = self.handles[handle].address().ok_or(EINVAL)?.clone();
-        let (watcher, ticket) = (self.process, self.notices.next_ticket.advance());
-        let mut watch = Some(self.unlocked(|| Watch::begin(watcher, node, event, ticket))?);
-        let result = self.add_notice(&mut watch, number, cookie);
-        if watch.is_some() {
-            self.unlocked(|| drop(watch));
-        }
-        result
+    pub(crate) fn work_mut(&mut self, id: NotificationId) -> &mut Links<Link> {
+        &mut self.table[id].work
     }
 
-    pub(crate) fn shrink_notices(&mut self) {
-        self.shrink(|state| state.notices.table.room());
+    /// Returns whether a report of `event` has been read, and not acknowledged.
+    pub(crate) fn has_delivered(&self, event: Event) -> bool {
+        let first = self.lower_bound((Some(event), 0));
+        first.is_some_and(|id| self.key(id).0 == Some(event))
     }
 
-    /// Takes `watch` if it succeeds.
-    fn add_notice(&mut self, watch: &mut Option<Watch>, number: u32, cookie: u64) -> Result {
-        while self.make_room(Purpose::Own, |state| state.notices.table.room(), 1)?
-            || self.make_room(Purpose::Own, |state| state.works.room(), 1)?
-        {}
-        let event = watch.as_ref().ok_or(EINVAL)?.event();
-        let handle = self.handle_to_watch(event, number)?;
-        // Another thread may have released the handle, and its number now name another node.
-        let node = self.handles[handle].address();
-        let watch = watch
-            .take_if(|watch| node.is_some_and(|node| watch.is_on(node)))
-            .ok_or(EINVAL)?;
-
-        let notice = self.notices.table.claim((None, cookie))?;
-        let work = self.works.create(Work::Notice(notice))?;
-        let (state, kind) = match event {
-            Event::Death => (NoticeState::Death(Death::default()), Counted::Death),
-            Event::Freeze => (NoticeState::Freeze(Freeze::default()), Counted::Freeze),
-        };
-        self.notices.table[notice] = Notice {
-            state,
-            work,
-            ticket: Some(watch.into_ticket()),
-        };
-        self.notices.deaths += u32::from(event == Event::Death);
-        self.counters.created(kind);
-        self.handles.set_notice(handle, event, Some(notice));
-        self.update_notice(handle, event);
-        Ok(())
-    }
-
-    pub(crate) fn clear_notice(
-        &mut self,
-        thread: ThreadId,
-        event: Event,
-        number: u32,
-        cookie: u64,
-    ) -> Result {
-        let handle = self.handles.numbered(number, Strength::Weak);
-        let found = handle.and_then(|handle| Some((handle, self.handles[handle].notice(event)?)));
-        let Some((handle, notice)) = found.filter(|found| self.notices.key(found.1).1 == cookie)
-        else {
-            user_error!("cleared a notice that the handle {number} does not have");
-            return Err(EINVAL);
-        };
-        self.handles.set_notice(handle, event, None);
-        let node = self.handles[handle].address().cloned();
-        let watch = node.and_then(|node| self.take_watch(notice, node));
-        if self.notices.table[notice].state.clear() {
-            self.queue_notice(thread, notice);
-        }
-        self.unlocked(|| drop(watch));
-        Ok(())
-    }
-
-    /// These were on a handle to `node`, which has just gone.
-    #[cold]
-    pub(crate) fn end_notices(&mut self, node: &NodeAddress, notices: [Option<NoticeId>; 2]) {
-        let watches = notices.map(|notice| {
-            let watch = self.take_watch(notice?, node.clone());
-            self.remove_notice(notice?);
-            watch
-        });
-        self.unlocked(|| drop(watches));
-    }
-
-    /// The process has died, and has no handle left.
-    pub(crate) fn remove_all_notices(&mut self) {
-        self.notices.table.forget_order();
-        self.for_each(
-            |state, last| state.notices.after(last),
-            |process, notice| process.remove_notice(notice),
-        );
-        let table = mem::take(&mut self.notices.table);
-        self.unlocked(|| drop(table));
+    fn cookie(&self, id: NotificationId) -> u64 {
+        self.key(id).1
     }
 }
 
-impl Held<'_> {
-    fn handle_to_watch(&self, event: Event, number: u32) -> Result<HandleId> {
-        let handle = self.handles.numbered(number, Strength::Weak);
-        let Some(handle) = handle.filter(|&handle| self.handles[handle].notice(event).is_none())
-        else {
-            user_error!("asked for a notice on the handle {number}, which is missing or has one");
-            return Err(EINVAL);
-        };
-        Limit::Notices
-            .admit(self.notices.len())
-            .map_err(Cause::from)?;
-        Ok(handle)
+/// Handles `BC_REQUEST_DEATH_NOTIFICATION` and `BC_REQUEST_FREEZE_NOTIFICATION`.
+pub(crate) fn request(guard: &mut Guard<'_>, event: Event, target: HandleCookie) -> Result {
+    let watcher = guard.process;
+    let ref_id = guard.ref_to_watch(event, target.handle)?;
+    let node = guard.refs[ref_id].target().ok_or(EINVAL)?.clone();
+    let id = guard.notifications.last_watch_id.advance();
+    let mut watch = Some(guard.unlocked(|| Watch::add(watcher, node, event, id))?);
+    let result = add(guard, &mut watch, event, target);
+    if watch.is_some() {
+        guard.unlocked(|| drop(watch));
     }
+    result
+}
 
-    /// The result must be dropped without the lock.
-    fn take_watch(&mut self, notice: NoticeId, node: NodeAddress) -> Option<Watch> {
-        let (watcher, notice) = (self.process, &mut self.notices.table[notice]);
-        Some(Watch::resume(
-            watcher,
-            node,
-            notice.state.event(),
-            notice.ticket.take()?,
+/// Puts a new notification on a ref. Takes `watch` if it succeeds.
+fn add(
+    guard: &mut Guard<'_>,
+    watch: &mut Option<Watch>,
+    event: Event,
+    target: HandleCookie,
+) -> Result {
+    let (inner, slot) =
+        guard.reserve(ChargeTo::Current, |inner| inner.notifications.table.slab())?;
+    // Another thread may have released the ref, and its handle may now name another node.
+    let ref_id = inner.ref_to_watch(event, target.handle)?;
+    let node = inner.refs[ref_id].target();
+    let watch = watch.take_if(|watch| node.is_some_and(|node| watch.is_on(node)));
+    let notification = Notification {
+        state: State::new(event),
+        work: Links::default(),
+        watch: Some(watch.ok_or(EINVAL)?.into_id()),
+    };
+    let table = &mut inner.notifications.table;
+    let id = table.insert(slot, (None, target.cookie), notification);
+    inner.notifications.deaths += u32::from(event == Event::Death);
+    inner.counters.created(match event {
+        Event::Death => Counted::Death,
+        Event::Freeze => Counted::Freeze,
+    });
+    inner.refs.set_notification(ref_id, event, Some(id));
+    // The owner may have died or been frozen before the ref had the notification.
+    inner.notify(ref_id, event);
+    Ok(())
+}
+
+/// Handles `BC_CLEAR_DEATH_NOTIFICATION` and `BC_CLEAR_FREEZE_NOTIFICATION`.
+pub(crate) fn clear(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    event: Event,
+    HandleCookie { handle, cookie }: HandleCookie,
+) -> Result {
+    let ref_id = guard.refs.by_handle(handle, Strength::Weak);
+    let id = ref_id.and_then(|ref_id| guard.refs[ref_id].notification(event));
+    let id = id.filter(|&id| guard.notifications.cookie(id) == cookie);
+    let Some((ref_id, id)) = ref_id.zip(id) else {
+        user_error!("cleared a notification that the handle {handle} does not have");
+        return Err(EINVAL);
+    };
+    guard.refs.set_notification(ref_id, event, None);
+    let node = guard.refs[ref_id].target().cloned();
+    let notification = &mut guard.notifications.table[id];
+    let watch = node.zip(notification.watch.take());
+    if notification.state.clear() {
+        guard.enqueue_notification(thread, id);
+    }
+    let watch = watch.map(|(node, watch)| Watch::from_id(guard.process, node, event, watch));
+    guard.unlocked(|| drop(watch));
+    Ok(())
+}
+
+/// Removes the notifications that were on a ref to `node`, which has just gone.
+pub(crate) fn remove_with_ref(
+    guard: &mut Guard<'_>,
+    node: &WeakNodeRef,
+    notifications: [Option<NotificationId>; 2],
+) {
+    let watches = notifications.map(|id| {
+        let Notification { state, watch, .. } = guard.notifications[id?];
+        guard.remove_notification(id?);
+        Some(Watch::from_id(
+            guard.process,
+            node.clone(),
+            state.event(),
+            watch?,
         ))
+    });
+    guard.unlocked(|| drop(watches));
+}
+
+/// Removes the cleared notifications of a process that has died, and has no ref left.
+pub(crate) fn release_all(guard: &mut Guard<'_>) {
+    for_each(
+        guard,
+        |inner, last| inner.notifications.after(last),
+        |guard, id| guard.remove_notification(id),
+    );
+}
+
+impl Inner {
+    /// Returns the ref with this handle, if it can have another notification of `event`.
+    fn ref_to_watch(&self, event: Event, handle: u32) -> Result<RefId> {
+        let id = self.refs.by_handle(handle, Strength::Weak);
+        let Some(id) = id.filter(|&id| self.refs[id].notification(event).is_none()) else {
+            user_error!(
+                "asked for a notification on the handle {handle}, which is missing or has one"
+            );
+            return Err(EINVAL);
+        };
+        let within_limit = Limit::Notifications.check(self.notifications.len());
+        within_limit.map_err(TransactionError::from)?;
+        Ok(id)
     }
 
-    fn update_notice(&mut self, handle: HandleId, event: Event) {
-        let state = self.state();
-        let handle = &state.handles[handle];
-        let (Some(notice), Some(node)) = (handle.notice(event), handle.address()) else {
+    /// Queues a ref's notification of `event`, if the state of the node's owner calls for that.
+    fn notify(&mut self, ref_id: RefId, event: Event) {
+        let found = &self.refs[ref_id];
+        let Some((id, node)) = found.notification(event).zip(found.target()) else {
             return;
         };
-        let notice = &mut state.notices.table[notice];
-        if notice.state.update(&node.owner) {
-            let work = notice.work;
-            self.queue_for_process(work);
+        let state = &mut self.notifications.table[id].state;
+        if state.update(node.owner.is_dead(), node.owner.is_frozen()) {
+            self.enqueue_process_work(Work::Notification(id));
         }
     }
 
-    /// It is on no handle.
-    pub(crate) fn remove_notice(&mut self, notice: NoticeId) {
-        let notice = self.notices.table.remove(notice);
-        self.works.destroy(notice.work);
-        self.notices.deaths -= u32::from(notice.state.event() == Event::Death);
+    /// Frees a notification that is on no ref.
+    pub(crate) fn remove_notification(&mut self, id: NotificationId) {
+        self.dequeue(Work::Notification(id));
+        let event = self.notifications.table.remove(id).state.event();
+        self.notifications.deaths -= u32::from(event == Event::Death);
     }
 
-    /// Takes a notice from its queue. Returns what it says, and its cookie.
-    pub(crate) fn read_notice(&mut self, id: NoticeId) -> (Message, u64) {
-        let (_, cookie) = self.notices.key(id);
-        let notice = &mut self.notices.table[id];
-        let news = match &mut notice.state {
-            NoticeState::Death(death) => death.read().then_some(Message::Dead),
-            NoticeState::Freeze(freeze) => freeze.read().map(Message::Frozen),
-        };
-        let (event, work) = (notice.state.event(), notice.work);
-        if news.is_some() {
-            self.works.dequeue(work);
-            self.notices.table.rekey(id, (Some(event), cookie));
-        } else {
-            self.remove_notice(id);
+    /// Returns what a notification that has been dequeued has to say, and its cookie.
+    pub(crate) fn take_report(&mut self, id: NotificationId) -> (Report, u64) {
+        let cookie = self.notifications.cookie(id);
+        let state = &mut self.notifications.table[id].state;
+        let report = state.read();
+        let event = state.event();
+        match report {
+            Report::Cleared(_) => self.remove_notification(id),
+            Report::Dead | Report::Frozen(_) => {
+                self.notifications.table.set_key(id, (Some(event), cookie));
+            }
         }
-        (news.unwrap_or(Message::Cleared(event)), cookie)
+        (report, cookie)
     }
 
-    pub(crate) fn acknowledge_notice(
+    /// Handles `BC_DEAD_BINDER_DONE` and `BC_FREEZE_NOTIFICATION_DONE`.
+    pub(crate) fn notification_done(
         &mut self,
         thread: ThreadId,
         event: Event,
         cookie: u64,
     ) -> Result {
-        // Of those with one cookie, the first to be read is the first to be acknowledged.
-        let key = (Some(event), cookie);
-        let first = self.notices.first_from(key);
-        let Some(notice) = first.filter(|&notice| self.notices.key(notice) == key) else {
-            user_error!("acknowledged a notice that it has not read");
+        // Of those with one cookie, the first that was read is the first to be acknowledged.
+        let Some(id) = self.notifications.find_first((Some(event), cookie)) else {
+            user_error!("acknowledged a notification that it has not read");
             return Err(EINVAL);
         };
-        self.notices.table.rekey(notice, (None, cookie));
-        if self.notices.table[notice].state.acknowledge() {
-            self.queue_notice(thread, notice);
+        self.notifications.table.set_key(id, (None, cookie));
+        if self.notifications.table[id].state.acknowledge() {
+            self.enqueue_notification(thread, id);
         }
         Ok(())
     }
 
-    /// A looper hears for itself that it has cleared a death notice. All else is for any thread.
-    fn queue_notice(&mut self, thread: ThreadId, notice: NoticeId) {
-        let Notice { state, work, .. } = self.notices[notice];
-        if state.event() == Event::Death && self.threads[thread].looper.is_looper() {
-            self.queue_for_thread(thread, work);
+    /// Queues the work that a command of `thread` has caused.
+    ///
+    /// A looper itself reads that it has cleared a death notification. All else is for any thread.
+    fn enqueue_notification(&mut self, thread: ThreadId, id: NotificationId) {
+        let is_death = self.notifications[id].state.event() == Event::Death;
+        if is_death && self.threads[thread].looper.is_looper() {
+            self.enqueue_thread_work(thread, Work::Notification(id));
+            self.wake_thread(thread, WakeKind::Async);
         } else {
-            self.queue_for_process(work);
+            self.enqueue_process_work(Work::Notification(id));
         }
     }
-}
 
-impl State {
-    pub(crate) fn verify_notices(&self) -> Verdict {
-        let notices = &self.notices;
-        notices.verify()?;
-        let has_entry = |id| self.works[notices[id].work] == Work::Notice(id);
-        ensure(notices.ids().all(has_entry), "a notice keeps its entry")?;
-        let deaths = notices
+    pub(crate) fn verify_notifications(&self) -> Verified {
+        let all = &self.notifications;
+        all.verify()?;
+        let deaths = all
             .ids()
-            .filter(|&id| notices[id].state.event() == Event::Death);
+            .filter(|&id| all[id].state.event() == Event::Death);
         ensure(
-            deaths.count() == notices.deaths as usize,
-            "death notices are counted",
+            deaths.count() == all.deaths as usize,
+            "death notifications are counted",
         )
     }
 }

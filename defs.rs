@@ -3,8 +3,9 @@
 //! The ABI: protocol version 8 of `include/uapi/linux/android/binder.h`, as typed values.
 //!
 //! Every structure has one layout for 32-bit and 64-bit processes. The numbers are spelt out so
-//! that the rules compile without a kernel; `device/abi.rs` checks them against the header.
+//! that this module compiles without a kernel; `device/abi.rs` checks them against the header.
 
+pub(crate) mod abi;
 pub(crate) mod clock;
 mod command;
 mod header;
@@ -13,12 +14,14 @@ pub(crate) mod names;
 mod object;
 pub(crate) mod payload;
 pub(crate) mod priority;
-mod returns;
 
-pub(crate) use command::{Command, Request, Undecodable};
+pub(crate) use abi::{
+    BufferObject, ExtendedError, FdArrayObject, FlatBinderObject, TransactionData,
+    TransactionDataSg,
+};
+pub(crate) use command::{Command, DecodeError};
 pub(crate) use header::{Header, Kind, Party};
-pub(crate) use object::{BufferObject, FdArray, FlatObject, NodeFlags, Object};
-pub(crate) use returns::{Delivery, ExtendedError};
+pub(crate) use object::{NodeFlags, Object};
 
 pub(crate) const PROTOCOL_VERSION: u32 = 8;
 
@@ -37,13 +40,12 @@ const WRITE: u32 = 1;
 const READ: u32 = 2;
 const BOTH: u32 = READ | WRITE;
 
-/// The number within an ioctl, command or return code.
+/// Returns the number within an ioctl, command or return code.
 pub(crate) const fn number(code: u32) -> usize {
     code as usize & 0xff
 }
 
-/// The name of a code, from [`bc::NAMES`] or [`br::NAMES`].
-#[inline]
+/// Returns the name of a code, from [`bc::NAMES`] or [`br::NAMES`].
 pub(crate) fn name_of(names: &[&'static str], code: u32) -> &'static str {
     names.get(number(code)).copied().unwrap_or("unknown")
 }
@@ -84,7 +86,7 @@ pub(crate) mod ioctl {
     }
 }
 
-/// What userspace writes.
+/// The `BC_` commands, which userspace writes.
 #[allow(dead_code, reason = "the ABI has codes that no driver supports")]
 pub(crate) mod bc {
     named_codes! { "BC_", b'c';
@@ -113,7 +115,7 @@ pub(crate) mod bc {
     }
 }
 
-/// What userspace reads.
+/// The `BR_` returns, which userspace reads.
 #[allow(dead_code, reason = "the ABI has codes that no driver sends")]
 pub(crate) mod br {
     named_codes! { "BR_", b'r';
@@ -154,53 +156,4 @@ pub(crate) mod tf {
     pub(crate) const CLEAR_BUF: u32 = 0x20;
     pub(crate) const UPDATE_TXN: u32 = 0x40;
     pub(crate) const DEFER_COMPLETE: u32 = 0x80;
-}
-
-/// The bytes of an ABI structure, with its fields named by their offsets.
-#[derive(Clone, Copy)]
-pub(crate) struct Fields<const SIZE: usize>(pub(crate) [u8; SIZE]);
-
-impl<const SIZE: usize> Fields<SIZE> {
-    pub(crate) const ZERO: Self = Self([0; SIZE]);
-
-    /// The structure that `bytes` begins with, if all of it is there.
-    #[inline]
-    pub(crate) fn from_prefix(bytes: &[u8]) -> Option<Self> {
-        bytes.first_chunk().copied().map(Self)
-    }
-
-    #[inline]
-    pub(crate) fn u32<const AT: usize>(&self) -> u32 {
-        u32::from_ne_bytes(self.get::<AT, 4>())
-    }
-
-    #[inline]
-    pub(crate) fn u64<const AT: usize>(&self) -> u64 {
-        u64::from_ne_bytes(self.get::<AT, 8>())
-    }
-
-    #[inline]
-    pub(crate) fn with_u32<const AT: usize>(self, value: u32) -> Self {
-        self.with::<AT, 4>(value.to_ne_bytes())
-    }
-
-    #[inline]
-    pub(crate) fn with_u64<const AT: usize>(self, value: u64) -> Self {
-        self.with::<AT, 8>(value.to_ne_bytes())
-    }
-
-    #[inline]
-    fn get<const AT: usize, const LEN: usize>(&self) -> [u8; LEN] {
-        const { assert!(AT + LEN <= SIZE) };
-        let mut bytes = [0; LEN];
-        bytes.copy_from_slice(&self.0[AT..AT + LEN]);
-        bytes
-    }
-
-    #[inline]
-    fn with<const AT: usize, const LEN: usize>(mut self, bytes: [u8; LEN]) -> Self {
-        const { assert!(AT + LEN <= SIZE) };
-        self.0[AT..AT + LEN].copy_from_slice(&bytes);
-        self
-    }
 }

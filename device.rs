@@ -5,8 +5,8 @@
 use core::ops::Range;
 
 use crate::{
+    debug::{Listing, Logs},
     defs::{ioctl, limits},
-    inspect::{Listing, Logs},
     process::{context::Context, driver::Driver, Process},
     record::log,
     sys::{
@@ -19,7 +19,7 @@ use crate::{
         text::CName,
         trace,
     },
-    thread::Current,
+    thread::{self, todo},
 };
 
 mod abi;
@@ -46,7 +46,7 @@ impl Shared {
 pub(crate) struct Device {
     context: Arc<Context>,
     logs: Option<Arc<Logs>>,
-    /// What a device in binderfs has besides.
+    /// A device in binderfs keeps its minor number and its place in `max` through this.
     _mounted: Option<binderfs::Mounted>,
 }
 
@@ -84,9 +84,9 @@ impl OpenFile for BinderFile {
                 .as_ref()
                 .map(|logs| Listing::new(logs, pid))
                 .transpose()?,
-            // Last, because from now on it needs the release that only dropping `Self` gives it.
+            // This comes last, because from now on it needs the release that only dropping `Self` gives it.
             process: match &device.context.mount {
-                Some(mount) => mount.admit(open),
+                Some(mount) => mount.register(open),
                 None => open(),
             }?,
         })
@@ -118,11 +118,12 @@ impl OpenFile for BinderFile {
 
     fn poll(&self, table: &PollTable<'_>) -> Result<bool> {
         table.register();
-        Current::enter(&self.process).map(Current::poll)
+        let (mut guard, thread) = thread::get_current(&self.process)?;
+        Ok(guard.poll(thread))
     }
 
     fn flush(&self) {
-        self.process.lock().flush();
+        todo::flush(&mut self.process.lock());
     }
 
     fn may_map(&self) -> bool {
@@ -136,7 +137,8 @@ impl OpenFile for BinderFile {
             _ if error == EBUSY => "it has been mapped before",
             _ => "there is no memory",
         };
-        let (mapper, name) = (log::current(), self.process.context.escaped_name());
+        let mapper = log::current();
+        let name = self.process.context.escaped_name();
         debug!(UserError, "{mapper}: cannot map {name}: {why}");
     }
 

@@ -1,78 +1,75 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Objects that a process offers to others, and the references that those others hold.
+//! The objects that a process offers to others. This is C's `binder_node`.
+//!
+//! `counts` has the protocol by which a node keeps its owner's object alive, and `refs` has the
+//! other side: the handles by which other processes know a node.
 
 use core::ops::Deref;
 
 use crate::{
-    defs::{br, limits::Limit, payload::Flaw, FlatObject, NodeFlags, Strength},
-    process::{Held, Locked, Purpose, State},
-    record::{counters::Counted, failure::Cause},
-    sys::heap::NoMemory,
-    table::{ensure, Id, Tree, Verdict},
-    thread::{
-        work::{Work, WorkId, Works, FOR_ANY_THREAD},
-        ThreadId,
+    collections::{ensure, Entry, Id, Links, Map, Reservation, Verified},
+    defs::{
+        abi::PtrCookie, br, limits::Limit, payload::PayloadError, FlatBinderObject, NodeFlags,
+        Strength,
     },
+    process::{for_each, ChargeTo, Guard, Inner, Process},
+    record::{counters::Counted, failure::TransactionError},
+    sys::{heap::NoMemory, prelude::*},
+    thread::todo::{CompletionId, Link, TodoList, Work},
+    transaction::buffer::BufferId,
 };
 
 mod counts;
-pub(crate) mod handle;
-mod oneway;
-mod reference;
+mod node_ref;
+pub(crate) mod refs;
 
-use counts::{Aftermath, Counts, Holder};
-use oneway::Line;
-pub(crate) use reference::{give_back, NodeAddress, NodeRef};
+use counts::{Counts, Holder, RefAction};
+pub(crate) use node_ref::{put_node_refs, NodeRef, WeakNodeRef};
 
 pub(crate) type NodeId = Id<Node>;
 
-/// A process that does its part owes few acknowledgements, and only for a moment.
-const FEW_ACKNOWLEDGEMENTS: u32 = 2048;
+type NodeSlot<'lock> = Reservation<'lock, Entry<u64, Node>>;
+
+/// A process that does its part has fewer references than this to acknowledge, and only briefly.
+const MANY_PENDING: u32 = 2048;
 
 /// The nodes of a process.
 #[derive(Default)]
 pub(crate) struct Nodes {
-    /// By the owner's pointer.
-    table: Tree<u64, Node, 1>,
-    /// How many of them are there [for others](Node::is_for_others).
+    /// The key is the owner's pointer.
+    table: Map<u64, Node>,
+    /// Counts the nodes that are [there for others](Node::is_for_others).
     for_others: u32,
-    /// Orders to take a reference that the owner has read and not acknowledged.
-    unacknowledged: u32,
+    /// Counts the `BR_INCREFS` and `BR_ACQUIRE` that the owner has read and not acknowledged.
+    pending: u32,
 }
 
 #[derive(Default)]
 pub(crate) struct Node {
     pub(crate) cookie: u64,
-    pub(crate) id: u32,
+    pub(crate) debug_id: u32,
     pub(crate) flags: NodeFlags,
     pub(crate) counts: Counts,
-    /// Queued while the owner may have something to hear about its references.
-    work: WorkId,
-    pub(crate) oneway: Line,
+    /// The node's work is queued while the owner may have to take or drop a reference.
+    pub(crate) work: Links<Link>,
+    /// This oneway call has been let through. Freeing its buffer lets the next one through.
+    pub(crate) async_transaction: Option<BufferId>,
+    /// This list has the oneway calls that wait for `async_transaction`.
+    pub(crate) async_todo: Links<Link>,
 }
 
 impl Node {
-    /// It counts against the limits of its holders, and not against its owner's. Otherwise one
-    /// client could have the owner refuse all others.
+    /// Returns whether the node counts against the limits of its holders, and not its owner's.
+    /// Otherwise one client could use up a service's limit, and have all others refused.
     fn is_for_others(&self) -> bool {
-        self.counts.handles != 0 || self.counts.was_asked_for
-    }
-
-    /// Gives up all but its slot. Nothing holds it, so no oneway call is queued. Nor is its work.
-    #[inline(always)]
-    fn end(&self, works: &mut Works, for_others: &mut u32) {
-        *for_others = for_others.wrapping_sub(self.counts.was_asked_for.into());
-        works.destroy_loose(self.work);
-        if let Some(entry) = self.oneway.entry() {
-            works.destroy_loose(entry);
-        }
+        self.counts.refs != 0 || self.counts.is_from_reply
     }
 }
 
 /// Other modules may read the table.
 impl Deref for Nodes {
-    type Target = Tree<u64, Node, 1>;
+    type Target = Map<u64, Node>;
 
     fn deref(&self) -> &Self::Target {
         &self.table
@@ -80,255 +77,254 @@ impl Deref for Nodes {
 }
 
 impl Nodes {
-    /// The node at `address`, if it is still there and a handle may hold it that strongly.
-    #[inline(always)]
-    pub(crate) fn at(&self, address: &NodeAddress, strength: Strength) -> Option<NodeId> {
-        let node = self.get(address.node)?;
-        let is_usable = strength == Strength::Weak || node.counts.is_callable();
-        (node.id == address.id && is_usable).then_some(address.node)
-    }
-
-    /// What the owner knows it by.
-    #[inline(always)]
-    pub(crate) fn ptr_and_cookie(&self, node: NodeId) -> (u64, u64) {
-        let (ptr, node) = self.keyed(node);
-        (ptr, node.cookie)
-    }
-
-    /// For a buffer of the owner, which lets go with [`Held::release_from_buffer`].
+    /// Returns the node that `weak` names, if it is still there and a ref may hold it that strongly.
     #[inline]
-    pub(crate) fn hold_for_buffer(&mut self, node: NodeId, strength: Strength) {
-        self.table[node].counts.take(Holder::Buffer(strength));
+    pub(crate) fn upgrade(&self, weak: &WeakNodeRef, strength: Strength) -> Option<NodeId> {
+        let node = self.get(weak.node)?;
+        (strength == Strength::Weak || node.counts.is_callable()).then_some(weak.node)
     }
 
-    /// The owner has taken the node's work out of its queue. `order` gets each of the orders for
-    /// it, with the node's pointer and cookie.
-    #[inline(always)]
-    pub(crate) fn tell_owner(
+    /// Returns what the owner knows a node by.
+    pub(crate) fn ptr_and_cookie(&self, node: NodeId) -> (u64, u64) {
+        (self.key(node), self[node].cookie)
+    }
+
+    pub(crate) fn work_mut(&mut self, node: NodeId) -> &mut Links<Link> {
+        &mut self.table[node].work
+    }
+
+    pub(crate) fn async_todo_mut(&mut self, node: NodeId) -> &mut Links<Link> {
+        &mut self.table[node].async_todo
+    }
+
+    /// Takes a reference for one of the owner's buffers. [`Inner::dec_local`] gives it back.
+    pub(crate) fn inc_local(&mut self, node: NodeId, strength: Strength) {
+        self.table[node].counts.inc(Holder::Local(strength));
+    }
+
+    /// Gives `put` each `BR_` code that is due for a node whose work has been dequeued.
+    ///
+    /// A node that nothing holds is then freed.
+    pub(crate) fn update_owner(&mut self, node: NodeId, mut put: impl FnMut(u32)) {
+        let counts = &mut self.table[node].counts;
+        counts.update_owner(|code| {
+            self.pending += u32::from(matches!(code, br::INCREFS | br::ACQUIRE));
+            put(code);
+        });
+        if !counts.is_held() {
+            self.remove(node);
+        }
+    }
+
+    /// Frees a node that nothing holds, and whose work is not queued.
+    fn remove(&mut self, node: NodeId) {
+        let node = self.table.remove(node);
+        self.for_others -= u32::from(node.is_for_others());
+    }
+
+    pub(crate) fn has_many_pending(&self) -> bool {
+        self.pending > MANY_PENDING
+    }
+}
+
+/// Reserves the slot for [`Inner::find_or_add_node`].
+#[inline]
+pub(crate) fn reserve<'g>(
+    guard: &'g mut Guard<'_>,
+    charge_to: ChargeTo<'_>,
+) -> Result<(&'g mut Inner, NodeSlot<'g>), NoMemory> {
+    guard.reserve(charge_to, |inner| inner.nodes.table.slab())
+}
+
+impl Inner {
+    /// Finds or makes the node for an object of this process. This is C's `binder_new_node`.
+    ///
+    /// The caller takes a reference to the node before it drops the lock.
+    #[inline]
+    pub(crate) fn find_or_add_node(
+        &mut self,
+        slot: NodeSlot<'_>,
+        object: &FlatBinderObject,
+        is_reply: bool,
+    ) -> Result<NodeId, TransactionError> {
+        if let Some(node) = self.nodes.find(object.binder) {
+            return Ok(node);
+        }
+        if !is_reply {
+            Limit::Nodes.check(self.nodes.len() - self.nodes.for_others as usize)?;
+        }
+        let node = Node {
+            cookie: object.cookie,
+            debug_id: self.new_debug_id(Counted::Node),
+            flags: NodeFlags(object.flags),
+            counts: Counts::new(is_reply),
+            ..Node::default()
+        };
+        self.nodes.for_others += u32::from(is_reply);
+        Ok(self.nodes.table.insert(slot, object.binder, node))
+    }
+
+    /// Makes a node the one that handle 0 names.
+    pub(crate) fn make_context_mgr_node(
+        &mut self,
+        owner: &Arc<Process>,
+        id: NodeId,
+    ) -> WeakNodeRef {
+        let ptr = self.nodes.key(id);
+        let node = &mut self.nodes.table[id];
+        node.counts.make_context_mgr();
+        WeakNodeRef::new(owner, id, ptr, node)
+    }
+
+    /// Prepares for a node to be sent in the transaction that has this `completion`.
+    ///
+    /// Userspace may free the object once it reads the completion. So if the owner holds no reference
+    /// of this strength yet, the node's work goes in front of that.
+    ///
+    /// Returns true if the work is queued elsewhere already, and has a `BR_ACQUIRE` still to give.
+    /// The caller may then have to call [`Self::move_node_work_to_thread`].
+    #[inline]
+    pub(crate) fn prepare_to_send_node(
         &mut self,
         id: NodeId,
-        works: &mut Works,
-        mut order: impl FnMut(u32, u64, u64),
-    ) {
-        self.table.vacate_if(id, |ptr, node| {
-            let cookie = node.cookie;
-            let is_held = node.counts.tell(|code| {
-                if let br::INCREFS | br::ACQUIRE = code {
-                    self.unacknowledged = self.unacknowledged.wrapping_add(1);
-                }
-                order(code, ptr, cookie);
-            });
-            if !is_held {
-                node.end(works, &mut self.for_others);
-            }
-            !is_held
-        });
-    }
-
-    pub(crate) fn owes_many_acknowledgements(&self) -> bool {
-        self.unacknowledged > FEW_ACKNOWLEDGEMENTS
-    }
-}
-
-impl Locked<'_> {
-    /// For [`Held::send_node`] or [`Held::make_manager_node`].
-    #[inline]
-    pub(crate) fn make_room_for_node(&mut self, purpose: Purpose<'_>) -> Result<(), NoMemory> {
-        while self.make_room(purpose, |state| state.nodes.table.room(), 1)?
-            || self.make_room(purpose, |state| state.works.room(), 3)?
-        {}
-        Ok(())
-    }
-
-    pub(crate) fn shrink_nodes(&mut self) {
-        self.shrink(|state| state.nodes.table.room());
-    }
-
-    /// The owner has died. A node stays for as long as anything holds it. Returns whether another
-    /// process has a handle to any.
-    pub(crate) fn orphan_all_nodes(&mut self) -> bool {
-        self.nodes.table.forget_order();
-        let mut is_missed = false;
-        self.for_each(
-            |state, last| state.nodes.after(last),
-            |process, node| is_missed |= process.orphan_node(node),
-        );
-        is_missed
-    }
-}
-
-impl Held<'_> {
-    /// The node that `thread` is sending, which is made if it is new. The caller goes on to
-    /// [`Self::refer_to`].
-    ///
-    /// The sender's object lives only until the send completes, so an owner that holds no reference
-    /// yet hears of it first. The second result says that it is to hear through another thread.
-    #[inline]
-    pub(crate) fn send_node(
-        &mut self,
-        thread: ThreadId,
-        object: &FlatObject,
+        object: &FlatBinderObject,
         strength: Strength,
-        is_reply: bool,
-    ) -> Result<(NodeId, bool), Cause> {
-        let (id, node) = self.find_or_add_node(object, is_reply)?;
-        let Node { counts, work, .. } = *node;
-        if node.cookie != object.cookie() {
-            return Err(Flaw::BadCookie.into());
+        completion: CompletionId,
+    ) -> Result<bool, PayloadError> {
+        let node = &self.nodes[id];
+        if node.cookie != object.cookie {
+            return Err(PayloadError::BadCookie);
         }
-        let (is_untold, is_queued) = (!counts.owner_is_told(strength), self.works.is_queued(work));
-        if is_untold && !is_queued {
-            let completion = self.entry_of_completion(thread)?;
-            self.works.move_before(completion, work);
+        if node.counts.owner_has_ref(strength) {
+            return Ok(false);
         }
-        Ok((id, is_untold && is_queued && strength == Strength::Strong))
+        if node.work.is_linked() {
+            return Ok(strength == Strength::Strong);
+        }
+        self.move_before_completion(completion, Work::Node(id));
+        Ok(false)
     }
 
-    /// The node that `thread` is sending has got the first strong count on a handle. An owner that
-    /// has still not heard now hears before this send completes. Needs room for two entries.
-    pub(crate) fn hurry_news(&mut self, thread: ThreadId, ptr: u64) -> Result<(), NoMemory> {
-        let node = self.nodes.find(ptr).map(|node| &self.nodes[node]);
-        if let Some(&Node { work, .. }) =
-            node.filter(|node| !node.counts.owner_is_told(Strength::Strong))
-        {
-            let completion = self.entry_of_completion(thread)?;
-            self.works.move_before(completion, work);
+    /// Moves the work of the node `ptr` in front of a sender's `completion`, unless the owner has read
+    /// `BR_ACQUIRE` meanwhile. As in C, this follows a send that gives a ref its first strong count.
+    pub(crate) fn move_node_work_to_thread(&mut self, ptr: u64, completion: CompletionId) {
+        let lacks_strong_ref =
+            |&id: &NodeId| !self.nodes[id].counts.owner_has_ref(Strength::Strong);
+        if let Some(node) = self.nodes.find(ptr).filter(lacks_strong_ref) {
+            self.move_before_completion(completion, Work::Node(node));
         }
-        Ok(())
     }
 
-    pub(crate) fn make_manager_node(&mut self, object: &FlatObject) -> Result<NodeAddress, Cause> {
-        let process = self.process;
-        let (id, node) = self.find_or_add_node(object, false)?;
-        node.counts.make_manager();
-        Ok(NodeAddress::new(process, object.ptr(), id, node))
-    }
-
-    /// The caller takes a reference before it drops the lock.
-    #[inline(always)]
-    fn find_or_add_node(
-        &mut self,
-        object: &FlatObject,
-        is_reply: bool,
-    ) -> Result<(NodeId, &mut Node), Cause> {
-        let vacancy = match self.nodes.locate(object.ptr()) {
-            Ok(id) => return Ok((id, &mut self.nodes.table[id])),
-            Err(vacancy) => vacancy,
-        };
-        if !is_reply {
-            Limit::Nodes.admit(
-                self.nodes
-                    .len()
-                    .wrapping_sub(self.nodes.for_others as usize),
-            )?;
-        }
-        let id = self.nodes.table.fill(vacancy, false)?;
-        let new = Node {
-            cookie: object.cookie(),
-            id: self.new_id(Counted::Node),
-            flags: object.flags(),
-            work: self.works.create(Work::Node(id))?,
-            oneway: Line::default(),
-            counts: Counts::new(is_reply),
-        };
-        self.nodes.for_others = self.nodes.for_others.wrapping_add(is_reply.into());
-        let node = &mut self.nodes.table[id];
-        *node = new;
-        Ok((id, node))
-    }
-
+    /// Gives back a reference that [`Nodes::inc_local`] has taken.
     #[inline]
-    pub(crate) fn release_from_buffer(&mut self, id: NodeId, strength: Strength) {
-        let node = &mut self.nodes.table[id];
-        let (aftermath, work) = (node.counts.release(Holder::Buffer(strength)), node.work);
-        self.follow_up(id, work, aftermath);
+    pub(crate) fn dec_local(&mut self, node: NodeId, strength: Strength) {
+        let action = self.nodes.table[node].counts.dec(Holder::Local(strength));
+        self.act_on_node(node, action);
     }
 
-    /// `BC_INCREFS_DONE` and `BC_ACQUIRE_DONE`.
-    pub(crate) fn acknowledge_node(&mut self, ptr: u64, cookie: u64, strength: Strength) {
-        let id = self.nodes.find(ptr);
-        let Some(id) = id.filter(|&id| self.nodes[id].cookie == cookie) else {
+    /// Handles `BC_INCREFS_DONE` and `BC_ACQUIRE_DONE`.
+    pub(crate) fn inc_ref_done(
+        &mut self,
+        PtrCookie { ptr, cookie }: PtrCookie,
+        strength: Strength,
+    ) {
+        let node = self.nodes.find(ptr);
+        let Some(node) = node.filter(|&node| self.nodes[node].cookie == cookie) else {
             return user_error!("acknowledged a reference to a node that it does not have");
         };
-        let node = &mut self.nodes.table[id];
-        match (node.counts.acknowledge(strength), node.work) {
-            (Some(aftermath), work) => {
-                self.nodes.unacknowledged = self.nodes.unacknowledged.wrapping_sub(1);
-                self.follow_up(id, work, aftermath);
-            }
-            (None, _) => user_error!("acknowledged a reference that it was not told to take"),
-        }
+        let Some(action) = self.nodes.table[node].counts.acknowledge(strength) else {
+            return user_error!("acknowledged a reference that it was not told to take");
+        };
+        self.nodes.pending -= 1;
+        self.act_on_node(node, action);
     }
 
-    /// `work` is the node's.
     #[inline]
-    fn follow_up(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) {
-        if aftermath != Aftermath::Nothing {
-            self.follow_up_and_wake(node, work, aftermath);
-        }
-    }
-
-    #[inline(never)]
-    fn follow_up_and_wake(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) {
-        if self.follow_up_quietly(node, work, aftermath) {
-            self.wake_any();
-        }
-    }
-}
-
-impl State {
-    /// Returns whether it has queued news for the process.
-    #[inline(always)]
-    fn follow_up_quietly(&mut self, node: NodeId, work: WorkId, aftermath: Aftermath) -> bool {
-        match aftermath {
-            Aftermath::Nothing => false,
-            Aftermath::TellOwner => self.works.push_back_if_loose(FOR_ANY_THREAD, work),
-            Aftermath::Delete => {
-                self.delete_node(node, work);
-                false
+    fn act_on_node(&mut self, node: NodeId, action: RefAction) {
+        match action {
+            RefAction::Nothing => {}
+            RefAction::QueueWork if self.nodes[node].work.is_linked() => {}
+            RefAction::QueueWork => self.enqueue_process_work(Work::Node(node)),
+            RefAction::Free => {
+                self.dequeue(Work::Node(node));
+                self.nodes.remove(node);
             }
         }
     }
 
-    #[inline(never)]
-    fn delete_node(&mut self, id: NodeId, work: WorkId) {
-        self.works.dequeue(work);
-        self.nodes.table.vacate_if(id, |_, node| {
-            node.end(&mut self.works, &mut self.nodes.for_others);
-            true
-        });
-    }
-
-    /// Returns whether a handle holds it.
-    fn orphan_node(&mut self, id: NodeId) -> bool {
+    /// Lets a oneway call through to its node, or queues it in the node's `async_todo`.
+    ///
+    /// Returns whether the call is let through, and so is for the caller to queue.
+    pub(crate) fn start_async(&mut self, id: NodeId, call: BufferId) -> bool {
         let node = &mut self.nodes.table[id];
-        node.counts.orphan();
-        node.oneway.close();
-        let Node { counts, work, .. } = *node;
-        if counts.is_held() {
-            self.works.dequeue(work);
-        } else {
-            self.delete_node(id, work);
+        if node.async_transaction.is_some() {
+            self.enqueue(TodoList::Async(id), Work::Transaction(call));
+            return false;
         }
-        counts.handles != 0
+        node.async_transaction = Some(call);
+        true
     }
 
-    pub(crate) fn verify_nodes(&self) -> Verdict {
+    /// Moves a node's next oneway call to the process's `todo`, if `freed` is what it waits for.
+    ///
+    /// Returns whether it has, in which case the caller wakes a thread.
+    #[inline]
+    pub(crate) fn finish_async(&mut self, id: NodeId, freed: BufferId) -> bool {
+        let node = &mut self.nodes.table[id];
+        if node.async_transaction != Some(freed) {
+            return false;
+        }
+        let Some(Link::Transaction(next)) = node.async_todo.next() else {
+            node.async_transaction = None;
+            return false;
+        };
+        node.async_transaction = Some(next);
+        self.dequeue(Work::Transaction(next));
+        self.enqueue(TodoList::Process, Work::Transaction(next));
+        true
+    }
+
+    pub(crate) fn verify_nodes(&self) -> Verified {
         self.nodes.verify()?;
         let mut for_others = 0;
         for id in self.nodes.ids() {
-            let Node { counts, work, .. } = self.nodes[id];
-            ensure(self.works[work] == Work::Node(id), "a node keeps its entry")?;
+            let node = &self.nodes[id];
             ensure(
-                counts.is_held() || self.works.is_queued(work),
+                node.counts.is_held() || node.work.is_linked(),
                 "a node that nothing holds is on its way out",
             )?;
-            self.verify_line(id)?;
-            for_others += u32::from(self.nodes[id].is_for_others());
+            let calls_it = |call| self.buffers[call].target_node == Some(id);
+            ensure(
+                node.async_transaction
+                    .map_or(!node.async_todo.is_linked(), calls_it),
+                "a node's oneway calls wait for one that has been let through",
+            )?;
+            for_others += u32::from(node.is_for_others());
         }
         ensure(
             for_others == self.nodes.for_others,
             "the nodes that are there for others are counted",
         )
     }
+}
+
+/// Releases the nodes of a process that has died. This is C's `binder_node_release`.
+///
+/// A node stays for as long as anything holds it. Returns whether another process has a ref to any.
+pub(crate) fn release_all(guard: &mut Guard<'_>) -> bool {
+    let mut has_refs = false;
+    for_each(
+        guard,
+        |inner, last| inner.nodes.after(last),
+        |guard, node| {
+            guard.dequeue(Work::Node(node));
+            let counts = &mut guard.nodes.table[node].counts;
+            counts.forget_owner();
+            has_refs |= counts.refs != 0;
+            if !counts.is_held() {
+                guard.nodes.remove(node);
+            }
+        },
+    );
+    has_refs
 }

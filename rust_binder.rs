@@ -12,10 +12,10 @@
 // The layers, lowest first. `make lint` refuses an import from a higher layer.
 mod sys;
 
-// The rules: plain values, with no lock and no call into the kernel.
+// The data structures: plain values, with no lock and no call into the kernel.
 mod allocator;
+mod collections;
 mod defs;
-mod table;
 
 #[macro_use]
 mod record;
@@ -28,8 +28,8 @@ mod thread;
 mod transaction;
 
 // The entry points.
+mod debug;
 mod device;
-mod inspect;
 
 use core::fmt;
 

@@ -1,102 +1,96 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A thread that has used a device, from its first ioctl to its exit.
+//! A thread of a process, from its first ioctl to its exit. This is C's `binder_thread`.
 
-use core::{
-    mem,
-    ops::{Deref, DerefMut},
-    ptr,
-};
+use core::{mem, ops::Deref, ptr};
 
 use crate::{
-    defs::{ExtendedError, Pid},
-    process::{Held, Locked, Process},
-    sys::{pid::PidRef, prelude::*, task::Task},
-    table::{Id, Tree},
+    collections::{Id, Links, Map, Verified},
+    defs::{limits::Limit, ExtendedError, Pid},
+    process::{for_each, ChargeTo, Guard, Inner, Process},
+    record::{counters::Counted, failure::TransactionError, log},
+    sys::{pid::PidRef, prelude::*, sched::NiceCapability, task::Task},
 };
 
-mod completion;
-mod giving_way;
-mod idle;
-mod inbox;
-pub(crate) mod lending;
-mod life;
 mod looper;
-mod pool;
-mod read;
-mod returns;
-mod stack;
+pub(crate) mod pool;
+pub(crate) mod priority;
+pub(crate) mod read;
+mod read_buffer;
+pub(crate) mod stack;
+pub(crate) mod todo;
 mod wait;
-pub(crate) mod work;
-mod write;
+pub(crate) mod write;
 
-use completion::Completions;
-pub(crate) use inbox::{Completion, Inbox};
 use looper::{Looper, Pool};
-use pool::Patience;
-pub(crate) use read::Then;
-pub(crate) use returns::Returns;
-pub(crate) use stack::{
-    Answering, CallId, CallLink, Calls, Frame, Holding, Incoming, IncomingId, OutgoingId,
-    Unawaited, Waiter,
-};
-use wait::Waiting;
-use work::{Work, WorkId};
-pub(crate) use write::Commands;
+use priority::PriorityState;
+pub(crate) use read_buffer::ReadBuffer;
+use stack::Frame;
+use todo::{Link, ReturnError};
+use wait::WaitingThreads;
 
 pub(crate) type ThreadId = Id<Thread>;
 
-/// As many as libbinder's pool has threads.
-const HINTS: usize = 16;
+/// Each new thread checks this many others for whether they have exited without telling the driver.
+/// With more than one, such threads are found faster than they can be made.
+const CHECKED_PER_NEW_THREAD: usize = 4;
 
 /// The threads of a process.
 #[derive(Default)]
 pub(crate) struct Threads {
-    /// By [`key`].
-    table: Tree<usize, Thread, 1>,
-    /// By the low bits of a tid, the slot in which such a thread was found last.
-    hints: [u16; HINTS],
-    idlers: idle::Idlers,
+    /// The key is [`PidRef::key_of`], because a tid can be used again.
+    table: Map<usize, Thread>,
+    waiting_threads: WaitingThreads,
     pool: Pool,
-    patience: Patience,
-    completions: Completions,
-    /// The search for threads that have vanished goes on after this one.
-    last_examined: Option<ThreadId>,
+    /// The time at which a thread last read `BR_SPAWN_LOOPER`.
+    spawn_requested_at: u64,
+    /// The process has set this many nanoseconds in place of the parameter `idle_timeout_ms`.
+    idle_timeout: Option<u64>,
+    /// The search for threads that have exited goes on after this one.
+    last_checked: Option<ThreadId>,
+    /// Some thread has called `poll`.
     is_polled: bool,
-    wants_spam_warnings: bool,
+    oneway_spam_detection_enabled: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Thread {
-    identity: Option<PidRef>,
-    /// Kept only while others may have to wake it or lend to it, since it may end without a word.
+    pid_ref: Option<PidRef>,
+    /// The task is kept only while others may have to wake it or set its priority. A thread can
+    /// exit without `BINDER_THREAD_EXIT`, and this would then pin its `task_struct`.
     task: Option<ARef<Task>>,
     pub(crate) tid: Pid,
-    pub(crate) inbox: Inbox,
-    idle: idle::Links,
-    /// Its entry for an error. It has one at a time.
-    error_entry: WorkId,
-    /// An entry that a call had set aside but did not need, kept for the next.
-    spare_entry: Option<WorkId>,
-    /// The newest call that it waits for or handles, and how many there are.
-    pub(crate) top: Option<Frame>,
-    depth: u16,
-    pub(crate) looper: Looper,
+    /// This list has the work that only this thread may read.
+    todo: Links<Link>,
+    /// `todo` has work that should end a wait. The `BR_TRANSACTION_COMPLETE` of a synchronous call
+    /// does not set this: it is read together with the reply.
+    process_todo: bool,
+    /// A reply with `TF_DEFER_COMPLETE` has left a `BR_TRANSACTION_COMPLETE` to be read. That is
+    /// not in `todo`, so that the thread is still available for the process's work.
+    has_deferred_complete: bool,
+    /// The work through which a failed command is reported. A thread has one at a time.
+    return_error: ReturnError,
+    /// The thread runs no more commands until it has read why the last one failed.
+    has_unread_error: bool,
     extended_error: ExtendedError,
-    loan: lending::Loan,
-    giving_way: giving_way::GivingWay,
-    /// Its read is not to wait. True of a new thread, and after a flush.
-    pub(crate) must_return: bool,
-    waiting: Waiting,
-    /// Its writes stop until it has read why.
-    has_error: bool,
-    /// A reply's completion is held back, outside the inbox, so that the thread counts as free.
-    holds_completion: bool,
+    /// This is the newest call that the thread waits for or handles.
+    pub(crate) transaction_stack: Option<Frame>,
+    stack_depth: u16,
+    pub(crate) looper: Looper,
+    /// The next read is not to wait. This is true of a new thread, and after a flush.
+    pub(crate) looper_need_return: bool,
+    waiting_thread_node: Links<Option<ThreadId>>,
+    /// The thread sleeps in a read, or has been woken and does not have the lock yet.
+    is_waiting: bool,
+    priority: PriorityState,
+    nice_capability: NiceCapability,
+    /// The thread has exited, and [`release`] is disposing of its work.
+    is_dead: bool,
 }
 
 /// Other modules may read the table.
 impl Deref for Threads {
-    type Target = Tree<usize, Thread, 1>;
+    type Target = Map<usize, Thread>;
 
     fn deref(&self) -> &Self::Target {
         &self.table
@@ -104,153 +98,136 @@ impl Deref for Threads {
 }
 
 impl Threads {
-    /// `BINDER_ENABLE_ONEWAY_SPAM_DETECTION`.
-    pub(crate) fn warn_of_spam(&mut self, is_wanted: bool) {
-        self.wants_spam_warnings = is_wanted;
+    /// Handles `BINDER_ENABLE_ONEWAY_SPAM_DETECTION`.
+    pub(crate) fn enable_oneway_spam_detection(&mut self, is_enabled: bool) {
+        self.oneway_spam_detection_enabled = is_enabled;
     }
 
-    /// The thread begins to send the transaction `id`.
-    #[inline]
-    pub(crate) fn begin_send(&mut self, thread: ThreadId, id: u32) -> &Thread {
-        let thread = &mut self.table[thread];
-        thread.extended_error = ExtendedError::ok(id);
-        thread
+    pub(crate) fn set_extended_error(&mut self, thread: ThreadId, error: ExtendedError) {
+        self.table[thread].extended_error = error;
     }
 
-    /// `BINDER_GET_EXTENDED_ERROR`.
+    /// Handles `BINDER_GET_EXTENDED_ERROR`.
     pub(crate) fn take_extended_error(&mut self, thread: ThreadId) -> ExtendedError {
         mem::take(&mut self.table[thread].extended_error)
+    }
+
+    /// Ends an ioctl, which is the return to userspace that `looper_need_return` asks for.
+    pub(crate) fn end_ioctl(&mut self, thread: ThreadId) {
+        let thread = &mut self.table[thread];
+        thread.looper_need_return = false;
+        thread.put_task_if_unneeded();
     }
 }
 
 impl Thread {
-    #[inline]
-    fn keep_task(&mut self, task: &Task) {
-        if self.task.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
-            self.task = Some(task.into());
-        }
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.is_waiting
     }
 
-    /// The thread is leaving the driver. A looper is about to come back.
-    #[inline]
-    fn let_task_go(&mut self) {
-        if !self.looper.is_looper() && self.top.is_none() && !self.has_loan() {
+    /// Lets go of the task of a thread that leaves the driver, unless others may still need it.
+    fn put_task_if_unneeded(&mut self) {
+        let is_needed = self.looper.is_looper()
+            || self.transaction_stack.is_some()
+            || self.priority.is_in_use();
+        if !is_needed {
             self.task = None;
         }
     }
-
-    /// `sync` says that the current thread is about to sleep.
-    #[inline(always)]
-    fn wake(&self, process: &Process, sync: bool) {
-        self.end_sleep(process, sync);
-        self.wake_pollers(process);
-    }
-
-    #[inline]
-    fn sleeper(&self) -> Option<&ARef<Task>> {
-        self.task
-            .as_ref()
-            .filter(|_| self.waiting == Waiting::Asleep)
-    }
-
-    #[inline]
-    fn end_sleep(&self, process: &Process, sync: bool) {
-        if let Some(task) = self.sleeper() {
-            process.waker.wake(task, sync);
-        }
-    }
-
-    #[inline]
-    fn wake_pollers(&self, process: &Process) {
-        if self.looper.is_polling() {
-            process.pollers.notify();
-        }
-    }
 }
 
-/// Not the tid, which can be used again.
-fn key(task: &Task) -> usize {
-    PidRef::key_of(task)
-}
-
-#[inline]
-fn hint_for<'a>(task: &Task, hints: &'a mut [u16; HINTS]) -> &'a mut u16 {
-    &mut hints[task.pid() as usize % HINTS]
-}
-
-/// The calling thread, with its process locked.
+/// Locks a process, and finds or adds the current thread. This is C's `binder_get_thread`.
 ///
-/// The thread stays while the lock is dropped: only it can exit, and its file cannot be released.
-pub(crate) struct Current<'a> {
-    locked: Locked<'a>,
-    pub(crate) me: ThreadId,
+/// The id stays valid until the system call ends, even while the lock is dropped: only the thread
+/// itself can exit, and its file cannot be released.
+#[inline]
+pub(crate) fn get_current(process: &Arc<Process>) -> Result<(Guard<'_>, ThreadId)> {
+    let task: &Task = current!();
+    let mut guard = process.lock();
+    let id = match guard.threads.find(PidRef::key_of(task)) {
+        Some(id) => id,
+        None => add(&mut guard, task)?,
+    };
+    let thread = &mut guard.threads.table[id];
+    // After `execve`, another task may have the thread's `struct pid`.
+    if thread.task.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
+        thread.task = Some(task.into());
+    }
+    if !thread.nice_capability.is_up_to_date(task) {
+        let capability = guard.unlocked(NiceCapability::of_current);
+        guard.threads.table[id].nice_capability = capability;
+    }
+    Ok((guard, id))
 }
 
-impl<'a> Current<'a> {
-    #[inline(always)]
-    pub(crate) fn enter(process: &'a Arc<Process>) -> Result<Self> {
-        let (task, mut locked): (&Task, _) = (current!(), process.lock());
-        let Threads { table, hints, .. } = &mut locked.threads;
-        let me = match table.find_at(key(task), *hint_for(task, hints)) {
-            Some((me, thread)) => {
-                thread.keep_task(task);
-                me
-            }
-            None => locked.find_or_add_thread(task)?,
+#[cold]
+fn add(guard: &mut Guard<'_>, task: &Task) -> Result<ThreadId, TransactionError> {
+    let count = guard.threads.len();
+    match Limit::Threads.check(count) {
+        Ok(()) => release_exited(guard, count.min(CHECKED_PER_NEW_THREAD), |thread| {
+            thread.task.is_some()
+        }),
+        Err(_) => release_exited(guard, count, |_| true),
+    }
+    let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| inner.threads.table.slab())?;
+    Limit::Threads.check(inner.threads.len())?;
+    let thread = Thread {
+        pid_ref: Some(PidRef::of(task)),
+        tid: task.pid(),
+        looper_need_return: true,
+        ..Thread::default()
+    };
+    inner.counters.created(Counted::Thread);
+    let key = PidRef::key_of(task);
+    Ok(inner.threads.table.insert(slot, key, thread))
+}
+
+/// Looks at the next `count` threads, going round, and releases those that have exited without
+/// telling the driver and that are `worth_it`.
+fn release_exited(guard: &mut Guard<'_>, count: usize, worth_it: fn(&Thread) -> bool) {
+    for _ in 0..count {
+        let threads = &mut guard.threads;
+        threads.last_checked = threads
+            .after(threads.last_checked)
+            .or_else(|| threads.after(None));
+        let has_exited = |&id: &ThreadId| {
+            let thread = &threads[id];
+            let pid_ref = thread.pid_ref.as_ref();
+            !thread.is_dead && worth_it(thread) && pid_ref.is_some_and(PidRef::has_exited)
         };
-        Ok(Self { locked, me })
-    }
-
-    /// Ends an ioctl, which is the return that a flush asked for.
-    #[inline]
-    pub(crate) fn leave(mut self) {
-        let thread = self.thread();
-        thread.must_return = false;
-        thread.let_task_go();
-        self.shrink_tables();
-    }
-
-    #[inline]
-    fn thread(&mut self) -> &mut Thread {
-        &mut self.locked.threads.table[self.me]
+        if let Some(thread) = threads.last_checked.filter(has_exited) {
+            release(guard, thread);
+        }
+        guard.cond_resched_lock();
     }
 }
 
-impl Held<'_> {
-    pub(crate) fn queue_for_thread(&mut self, thread: ThreadId, work: WorkId) {
-        let state = self.state();
-        state.threads.table[thread]
-            .inbox
-            .push(&mut state.works, work);
-        self.wake(thread);
-    }
-
-    /// The thread's writes stop until it has read this.
-    pub(crate) fn raise(&mut self, id: ThreadId, error: Work) {
-        let thread = &mut self.threads.table[id];
-        thread.has_error = true;
-        let entry = thread.error_entry;
-        self.works[entry] = error;
-        self.queue_for_thread(id, entry);
-    }
-
-    #[cold]
-    pub(crate) fn refuse_send(&mut self, thread: ThreadId, error: ExtendedError) {
-        self.threads.table[thread].extended_error = error;
-        self.raise(thread, Work::SendError(error.code));
-    }
+/// Handles `BINDER_THREAD_EXIT`.
+pub(crate) fn exit(guard: &mut Guard<'_>, thread: ThreadId) {
+    debug!(Threads, "{} has left", log::current());
+    release(guard, thread);
 }
 
-impl<'a> Deref for Current<'a> {
-    type Target = Locked<'a>;
-
-    fn deref(&self) -> &Locked<'a> {
-        &self.locked
-    }
+/// Releases every thread of a process that has died.
+pub(crate) fn release_all(guard: &mut Guard<'_>) {
+    for_each(guard, |inner, last| inner.threads.after(last), release);
 }
 
-impl DerefMut for Current<'_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.locked
+/// Removes a thread. This is C's `binder_thread_release`.
+fn release(guard: &mut Guard<'_>, id: ThreadId) {
+    let thread = &mut guard.threads.table[id];
+    thread.is_dead = true;
+    let was_in_call = thread.transaction_stack.is_some();
+    // The thread is not waiting. So once no call names it, nobody can give it more work.
+    stack::release(guard, id);
+    todo::release_thread_work(guard, id, was_in_call);
+    let thread = guard.threads.table.remove(id);
+    guard.unlocked(|| priority::restore_after_exit(thread));
+}
+
+impl Inner {
+    pub(crate) fn verify_threads(&self) -> Verified {
+        self.threads.verify()?;
+        self.threads.verify_waiting_threads()
     }
 }

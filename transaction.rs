@@ -1,318 +1,330 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sending calls and replies.
+//! Sending calls and replies. This is C's `binder_transaction`.
 //!
-//! A send has three steps. Under the sender's lock it sets aside all that it will need there.
-//! Without that lock it makes a buffer in the receiver, fills it and queues it. Back under the lock
-//! it makes the completion known, or takes everything back and raises an error.
+//! A send has three parts:
+//!
+//! 1. Under the sender's lock, it finds its target, and makes the records that it needs there: the
+//!    completion, and for a synchronous call the entry on the transaction stack.
+//! 2. Without that lock, it allocates a buffer in the receiver and fills it (`new_buffer` and
+//!    `translate`), and queues it (`enqueue`).
+//! 3. Under the sender's lock again, it sets the completion. If the send has failed, it removes the
+//!    records of the first part instead, and sets the thread's return error.
+
+use core::{
+    ops::ControlFlow::{self, Break, Continue},
+    sync::atomic::Ordering::Relaxed,
+};
 
 use crate::{
-    defs::{br, tf, Header, Kind, Party, Request, Strength},
-    node::{handle::MANAGER, NodeAddress},
-    process::{Held, Process},
+    defs::{br, tf, ExtendedError, Header, Kind, Party, Strength, TransactionDataSg},
+    node::{refs::CONTEXT_MGR_HANDLE, WeakNodeRef},
+    process::{Guard, Process},
     record::{
         counters::Counted,
-        failure::{Cause, Hook, Misuse},
+        failure::{Hook, Misuse, TransactionError},
     },
     sys::{self, file::Ioctl, prelude::*, security},
     thread::{
-        work::Work, Answering, CallLink, Completion, Current, OutgoingId, Then, ThreadId, Waiter,
+        priority,
+        stack::{self, CallRef, Incoming, IncomingId, OutgoingId},
+        todo::{self, CompletionId, CompletionKind},
+        ThreadId,
     },
 };
 
 pub(crate) mod buffer;
-mod deliver;
-mod draft;
-mod report;
-mod route;
+pub(crate) mod deliver;
+mod enqueue;
+mod log;
+mod new_buffer;
 mod translate;
 
-pub(crate) use deliver::Handover;
-use draft::{Draft, Target};
+use new_buffer::Target;
 
 /// One send, from its start to its outcome.
-struct Sending<'a> {
+struct Transaction<'a> {
     sender: &'a Arc<Process>,
-    request: &'a Request,
-    ioctl: &'a Ioctl<'a>,
     thread: ThreadId,
+    data: &'a TransactionDataSg,
+    ioctl: &'a Ioctl<'a>,
     header: Header,
-    // For the logs, as they become known.
+    /// The work that the sender will read when the driver is done with the transaction.
+    completion: Option<CompletionId>,
+    /// The sender's record of a synchronous call.
+    outgoing: Option<OutgoingId>,
+    /// The receiver's record of a synchronous call.
+    incoming: Option<IncomingId>,
+    is_oneway_spam_suspect: bool,
+    // The other fields are for the logs, and are filled in as they become known.
     to: Party,
-    node: u32,
-    /// Of a reply: the node that was called, and the code.
-    answers: (u32, u32),
+    node_debug_id: u32,
+    in_reply_to: RepliedCall,
+    /// The index of the object at which copying has failed.
     bad_object: Option<u32>,
-    /// The sender floods the receiver.
-    is_spam: bool,
 }
 
-impl Current<'_> {
-    /// `BC_TRANSACTION`, for which the thread will wait.
-    #[inline(never)]
-    pub(crate) fn call(&mut self, request: &Request, ioctl: &Ioctl<'_>) -> Then {
-        let me = self.me;
-        let mut sending = self.begin(me, request, Kind::Call, ioctl);
-        let node = match self.find_target(request.handle) {
-            Ok(node) => node,
-            Err(cause) => return self.refuse_unsent(&mut sending, None, cause),
-        };
-        let mut chain = None;
-        let frame = match self.reserve_call(&sending.header, &node, &mut chain) {
-            Ok(frame) => frame,
-            Err(cause) => return self.refuse_unsent(&mut sending, Some(node), cause),
-        };
+/// What the logs say of the call that a reply answers, since a reply has no node or code itself.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RepliedCall {
+    node_debug_id: u32,
+    code: u32,
+}
 
-        let outcome = self.unlocked(|| {
-            let outcome = sending.call(&node, frame, chain);
-            sending.report(Some(&node.owner), outcome.map(|()| Completion::Accepted));
-            drop(node.owner);
-            outcome
-        });
+/// Handles `BC_TRANSACTION`. Returns `Break` if the thread now has an error to read.
+pub(crate) fn call(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    data: &TransactionDataSg,
+    ioctl: &Ioctl<'_>,
+) -> ControlFlow<()> {
+    let kind = match data.transaction_data.is_oneway() {
+        true => Kind::Oneway,
+        false => Kind::Call,
+    };
+    let mut transaction = Transaction::new(guard, thread, data, kind, ioctl);
+    let node = match find_target(guard, data.transaction_data.handle()) {
+        Ok(node) => node,
+        Err(error) => return transaction.fail_without_target(guard, error),
+    };
+    let chain = transaction.prepare_call(guard, &node);
 
-        // The completion waits for the answer, which saves a wake-up.
-        let Err(cause) = outcome else {
-            return Then::GoOn;
-        };
-        self.withdraw(me, frame);
-        self.refuse_reserved(&sending, cause)
+    let outcome = guard.unlocked(|| {
+        let outcome = transaction.send_call(&node, chain);
+        transaction.log(Some(&node.owner), outcome);
+        drop(node);
+        outcome
+    });
+
+    let kind = match outcome {
+        Ok(kind) => kind,
+        Err(error) => return transaction.fail(guard, error),
+    };
+    if let Some((outgoing, incoming)) = transaction.outgoing.zip(transaction.incoming) {
+        // The completion of a synchronous call is left to be read with the reply.
+        guard.calls.set_accepted(outgoing, incoming);
+    } else if let Some(completion) = transaction.completion {
+        guard.complete(thread, completion, kind);
+    }
+    Continue(())
+}
+
+/// Handles `BC_REPLY`. Returns `Break` if the thread now has an error to read.
+pub(crate) fn reply(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    data: &TransactionDataSg,
+    ioctl: &Ioctl<'_>,
+) -> ControlFlow<()> {
+    let mut transaction = Transaction::new(guard, thread, data, Kind::Reply, ioctl);
+    let Some(in_reply_to) = guard.pop_incoming(thread) else {
+        let error = TransactionError::Protocol(Misuse::ReplyWithoutCall);
+        return transaction.fail_without_target(guard, error);
+    };
+    let completion = todo::enqueue_completion(guard, thread);
+    transaction.completion = completion.ok();
+    if completion.is_err() {
+        guard.set_return_error(thread, br::TRANSACTION_COMPLETE, 0);
     }
 
-    /// `BC_TRANSACTION` with `TF_ONE_WAY`.
-    #[inline(never)]
-    pub(crate) fn oneway(&mut self, request: &Request, ioctl: &Ioctl<'_>) -> Then {
-        let me = self.me;
-        let mut sending = self.begin(me, request, Kind::Oneway, ioctl);
-        let node = match self.find_target(request.handle) {
-            Ok(node) => node,
-            Err(cause) => return self.refuse_unsent(&mut sending, None, cause),
-        };
-        if let Err(cause) = self.reserve_completion() {
-            return self.refuse_unsent(&mut sending, Some(node), cause);
-        }
+    let was_sent = guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop)));
 
-        let outcome = self.unlocked(|| {
-            let outcome = sending.oneway(&node);
-            sending.report(Some(&node.owner), outcome);
-            drop(node.owner);
-            outcome
-        });
-
-        match outcome {
-            Ok(completion) => self.complete(me, completion),
-            Err(cause) => return self.refuse_reserved(&sending, cause),
+    guard.dec_outstanding_txns();
+    match completion {
+        Ok(completion) if was_sent => {
+            guard.complete_reply(thread, completion, data.transaction_data.flags);
         }
-        Then::GoOn
+        // The completion keeps its place, because the failure may have come back along the chain of
+        // calls, and have ended this thread's own call.
+        Ok(completion) => guard.complete(thread, completion, CompletionKind::FailedReply),
+        Err(_) => {}
     }
-
-    /// `BC_REPLY`.
-    #[inline(never)]
-    pub(crate) fn reply(&mut self, request: &Request, ioctl: &Ioctl<'_>) -> Then {
-        let me = self.me;
-        let mut sending = self.begin(me, request, Kind::Reply, ioctl);
-        let Some(call) = self.pop_incoming(me) else {
-            let cause = Cause::Protocol(Misuse::ReplyWithoutCall);
-            return self.refuse_unsent(&mut sending, None, cause);
-        };
-        let call = self.calls.answer(call);
-        let completion = self.reserve_completion();
-        if completion.is_err() {
-            self.raise(me, Work::SendError(br::TRANSACTION_COMPLETE));
-        }
-
-        let was_sent = self.unlocked(|| sending.reply(call, completion));
-
-        self.one_less_outstanding();
-        match completion {
-            Ok(()) if was_sent => self.complete_reply(me, request.flags),
-            // It keeps its place: the failure may have come back and ended this thread's own call.
-            Ok(()) => self.complete(me, Completion::FailedReply),
-            Err(_) => {}
-        }
-        // Only now, so that the caller was woken at the priority that it lent.
-        self.settle_priority();
-        if was_sent {
-            Then::GoOn
-        } else {
-            Then::Stop
-        }
-    }
-
-    /// Sets aside all that a call needs here, and returns its record. Sets `chain` to the call that
-    /// the thread is handling.
-    #[inline]
-    fn reserve_call(
-        &mut self,
-        header: &Header,
-        node: &NodeAddress,
-        chain: &mut Option<CallLink>,
-    ) -> Result<OutgoingId, Cause> {
-        while self.make_room_to_call()? {}
-        let (me, held) = (self.me, &mut ***self);
-        let (frame, handled) = held.push_outgoing(me, header, node.owner.pid)?;
-        if let Some(call) = handled {
-            *chain = held.calls.incoming()[call].caller.link().cloned();
-        }
-        Ok(frame)
-    }
-
-    /// The send has failed, and only its completion is still set aside.
-    #[cold]
-    fn refuse_reserved(&mut self, sending: &Sending<'_>, cause: Cause) -> Then {
-        self.withdraw_completion(sending.thread);
-        self.refuse_send(sending.thread, cause.extended_error(sending.header.id));
-        Then::Stop
-    }
-
-    /// Nothing has been set aside. A fault of the target goes before `cause`.
-    #[cold]
-    fn refuse_unsent(
-        &mut self,
-        sending: &mut Sending<'_>,
-        node: Option<NodeAddress>,
-        cause: Cause,
-    ) -> Then {
-        let cause = self.unlocked(|| {
-            let fault = node.as_ref().and_then(|node| sending.aim_at(node).err());
-            let cause = fault.unwrap_or(cause);
-            sending.report(node.map(|node| node.owner).as_ref(), Err(cause));
-            cause
-        });
-        self.refuse_send(sending.thread, cause.extended_error(sending.header.id));
-        Then::Stop
+    // The thread gives its priority back only now, so that it has woken the caller at the caller's.
+    priority::apply(guard, thread);
+    if was_sent {
+        Continue(())
+    } else {
+        Break(())
     }
 }
 
-impl<'a> Held<'a> {
+/// Returns the node that a call to `handle` is for.
+#[inline]
+fn find_target(guard: &Guard<'_>, handle: u32) -> Result<WeakNodeRef, TransactionError> {
+    if handle == CONTEXT_MGR_HANDLE {
+        let node = guard.process.context.context_mgr_node();
+        node.ok_or(TransactionError::NoManager)
+    } else {
+        let node = guard.refs.node_of(handle, Strength::Strong);
+        node.ok_or(TransactionError::BadTarget)
+    }
+}
+
+impl<'a> Transaction<'a> {
     #[inline]
-    fn begin<'b>(
-        &mut self,
-        me: ThreadId,
-        request: &'b Request,
+    fn new<'g: 'a>(
+        guard: &mut Guard<'g>,
+        thread: ThreadId,
+        data: &'a TransactionDataSg,
         kind: Kind,
-        ioctl: &'b Ioctl<'b>,
-    ) -> Sending<'b>
-    where
-        'a: 'b,
-    {
-        let (now, sender, id) = (sys::now(), self.process, self.new_id(Counted::Transaction));
-        let state = self.state();
-        let thread = state.threads.begin_send(me, id);
-        Sending {
-            sender,
-            request,
-            ioctl,
-            thread: me,
-            header: Header {
-                sent_at: state.clock.tick(now),
-                id,
-                code: request.code,
-                flags: request.flags,
-                from: Party {
-                    pid: sender.pid,
-                    tid: thread.tid,
-                },
-                priority: thread.priority(),
-                kind,
+        ioctl: &'a Ioctl<'a>,
+    ) -> Self {
+        let sender = guard.process;
+        let debug_id = guard.new_debug_id(Counted::Transaction);
+        let start_time = guard.clock.tick(sys::now());
+        guard
+            .threads
+            .set_extended_error(thread, ExtendedError::ok(debug_id));
+        let from = &guard.threads[thread];
+        let header = Header {
+            start_time,
+            debug_id,
+            code: data.transaction_data.code,
+            flags: data.transaction_data.flags,
+            from: Party {
+                pid: sender.pid,
+                tid: from.tid,
             },
+            priority: from.priority(),
+            kind,
+        };
+        Self {
+            sender,
+            thread,
+            data,
+            ioctl,
+            header,
+            completion: None,
+            outgoing: None,
+            incoming: None,
+            is_oneway_spam_suspect: false,
             to: Party::default(),
-            node: 0,
-            answers: (0, 0),
+            node_debug_id: 0,
+            in_reply_to: RepliedCall::default(),
             bad_object: None,
-            is_spam: false,
         }
     }
 
-    #[inline(always)]
-    fn find_target(&self, handle: u32) -> Result<NodeAddress, Cause> {
-        match handle {
-            MANAGER => self.process.context.manager().ok_or(Cause::NoManager),
-            _ => self
-                .handles
-                .node_behind(handle, Strength::Strong)
-                .ok_or(Cause::BadTarget),
-        }
-    }
-}
-
-impl Sending<'_> {
-    /// Whether the sender may call this node.
+    /// Makes the sender's records of a call. For a synchronous one, returns the call that the thread
+    /// is handling.
     #[inline]
-    fn aim_at(&mut self, node: &NodeAddress) -> Result<(), Cause> {
-        let (sender, receiver) = (self.sender, &node.owner);
-        (self.to.pid, self.node) = (receiver.pid, node.id);
+    fn prepare_call(
+        &mut self,
+        guard: &mut Guard<'_>,
+        node: &WeakNodeRef,
+    ) -> Result<Option<CallRef>, TransactionError> {
+        if self.header.kind == Kind::Call {
+            self.outgoing = Some(stack::push_outgoing(
+                guard,
+                self.thread,
+                &self.header,
+                &node.owner,
+            )?);
+        }
+        self.completion = Some(todo::enqueue_completion(guard, self.thread)?);
+        Ok(self
+            .outgoing
+            .and_then(|call| guard.calls.parent_caller(call)))
+    }
+
+    /// Sends a call or a oneway call. `chain` is the result of [`Self::prepare_call`].
+    #[inline]
+    fn send_call(
+        &mut self,
+        node: &WeakNodeRef,
+        chain: Result<Option<CallRef>, TransactionError>,
+    ) -> Result<CompletionKind, TransactionError> {
+        let mut nested_in = None;
+        // What is wrong with the target goes before what is wrong with the sender, as in C.
+        let buffer = self.check_target(node).and(chain).and_then(|chain| {
+            if let Some((call, tid)) = chain.map_or(Ok(None), |it| it.find_in_chain(&node.owner))? {
+                nested_in = Some(call);
+                self.to.tid = tid;
+            }
+            self.write_buffer(&node.owner, Target::Node(node))
+        });
+        let Some(outgoing) = self.outgoing else {
+            return buffer?.enqueue_oneway(self);
+        };
+        self.sender.unsent_calls.fetch_sub(1, Relaxed);
+        self.incoming = Some(buffer?.enqueue_call(self, outgoing, nested_in)?);
+        Ok(CompletionKind::Complete)
+    }
+
+    /// Checks that the sender may call `node`.
+    #[inline]
+    fn check_target(&mut self, node: &WeakNodeRef) -> Result<(), TransactionError> {
+        let receiver = &node.owner;
+        self.to.pid = receiver.pid;
+        self.node_debug_id = node.debug_id;
         if receiver.is_dead() {
-            return Err(Cause::Dead);
+            return Err(TransactionError::Dead);
         }
-        if self.request.handle == MANAGER && receiver.pid == sender.pid {
-            return Err(Cause::OwnProcess);
+        let is_to_context_mgr = self.data.transaction_data.handle() == CONTEXT_MGR_HANDLE;
+        if is_to_context_mgr && receiver.pid == self.sender.pid {
+            return Err(TransactionError::OwnProcess);
         }
-        security::binder_transaction(&sender.credentials, &receiver.credentials)
-            .map_err(|_| Cause::Security(Hook::Call))
+        security::binder_transaction(&self.sender.cred, &receiver.cred)
+            .map_err(|_| TransactionError::Security(Hook::Call))
     }
 
+    /// Ends the call `in_reply_to`: with this reply if that can be sent, and otherwise with an error.
+    /// Returns whether the reply was sent.
     #[inline]
-    fn call(
+    fn send_reply(
         &mut self,
-        node: &NodeAddress,
-        frame: OutgoingId,
-        chain: Option<CallLink>,
-    ) -> Result<(), Cause> {
-        let mut waiter = None;
-        let draft = self.write_call(node, chain, &mut waiter);
-        self.sender.unawaited.one_less_unsent();
-        draft?.send_call(self, frame, waiter)
-    }
-
-    #[inline]
-    fn oneway(&mut self, node: &NodeAddress) -> Result<Completion, Cause> {
-        self.aim_at(node)?;
-        let label = self.label_for(node)?;
-        self.write(&node.owner, Target::Oneway(node), label.as_ref())?
-            .send_oneway(self)
-    }
-
-    /// Sets `waiter` to the thread of the receiver that waits in `chain`, if there is one.
-    #[inline]
-    fn write_call<'r>(
-        &mut self,
-        node: &'r NodeAddress,
-        chain: Option<CallLink>,
-        waiter: &mut Option<Waiter>,
-    ) -> Result<Draft<'r>, Cause> {
-        self.aim_at(node)?;
-        if let Some(chain) = chain {
-            *waiter = chain.find_waiter_in(&node.owner)?;
-            self.to.tid = waiter.map_or(0, |waiter| waiter.tid);
-        }
-        let label = self.label_for(node)?;
-        self.write(&node.owner, Target::Call(node), label.as_ref())
-    }
-
-    /// Ends the call one way or the other, and returns whether it was with the reply.
-    #[inline]
-    fn reply(&mut self, call: Answering, completion: Result<(), Cause>) -> bool {
-        let mut caller = call.caller;
-        (self.to, self.answers) = (call.from, (call.node, call.code));
-        let Some(link) = caller.link() else {
+        in_reply_to: Incoming,
+        prepared: Result<(), TransactionError>,
+    ) -> bool {
+        self.to = in_reply_to.header.from;
+        self.in_reply_to = RepliedCall {
+            node_debug_id: in_reply_to.node_debug_id,
+            code: in_reply_to.header.code,
+        };
+        let caller = in_reply_to.caller;
+        let Some(CallRef { process, call }) = caller.call_ref() else {
             return false;
         };
         let target = Target::Caller {
-            call: link.call,
-            accepts_fds: call.flags & tf::ACCEPT_FDS != 0,
+            call: *call,
+            accepts_fds: in_reply_to.header.flags & tf::ACCEPT_FDS != 0,
         };
-        let outcome = completion.and_then(|()| {
-            self.write(&link.process, target, None)?
-                .send_reply(link.call)
-        });
-        self.report(Some(&link.process), outcome.map(|()| Completion::Accepted));
+        let outcome = prepared
+            .and_then(|()| self.write_buffer(process, target))
+            .and_then(|buffer| buffer.enqueue_reply(*call));
+        self.log(Some(process), outcome.map(|()| CompletionKind::Complete));
         match outcome {
-            Ok(()) => caller.discharge(),
-            Err(cause) => caller.fail(
-                cause.return_code(),
-                Some(cause.extended_error(self.header.id)),
-            ),
+            Ok(()) => caller.replied(),
+            Err(error) => {
+                let detail = error.extended_error(self.header.debug_id);
+                caller.fail(error.return_code(), Some(detail));
+            }
         }
         outcome.is_ok()
+    }
+
+    #[cold]
+    fn fail_without_target(
+        &self,
+        guard: &mut Guard<'_>,
+        error: TransactionError,
+    ) -> ControlFlow<()> {
+        guard.unlocked(|| self.log(None, Err(error)));
+        self.fail(guard, error)
+    }
+
+    /// Removes the sender's records of a transaction that was not accepted, and tells the thread why.
+    #[cold]
+    fn fail(&self, guard: &mut Guard<'_>, error: TransactionError) -> ControlFlow<()> {
+        if let Some(call) = self.outgoing {
+            guard.pop_outgoing(self.thread, call);
+        }
+        if let Some(completion) = self.completion {
+            guard.remove_completion(completion);
+        }
+        let detail = error.extended_error(self.header.debug_id);
+        guard.threads.set_extended_error(self.thread, detail);
+        guard.set_return_error(self.thread, error.return_code(), 0);
+        Break(())
     }
 }

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who has asked to hear of a process, so that its death or freezing visits nobody else.
+//! The processes that have a notification on a process's nodes.
 //!
-//! Each watch is an allocation of its own, so that it is the watcher who pays for it.
+//! C finds them through each node's list of refs. Here a node only counts its refs, so its owner
+//! keeps a *watch* for each notification. A watch is an allocation of its own, so that it is the
+//! watcher who pays for it.
 
 use core::num::NonZeroU32;
 
 use super::Event;
 use crate::{
-    node::NodeAddress,
-    process::{Locked, Process},
+    node::WeakNodeRef,
+    process::{Guard, Process},
     sys::{
         heap::{self, RBTree, RBTreeNodeReservation},
         prelude::*,
@@ -17,30 +19,29 @@ use crate::{
     },
 };
 
+/// Maps each watch on a process to its watcher.
 pub(super) struct Watchers(RBTree<Key, Arc<Process>>);
 
-/// A watcher hears of the nodes in the order of their pointers.
+/// By this order, a watcher hears of an owner's nodes in the order of their pointers, as with C.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     event: Event,
-    /// Its serial number.
-    watcher: u64,
+    watcher_serial: u64,
     ptr: u64,
-    ticket: u32,
+    id: WatchId,
 }
 
-/// Tells a watch from the last one on the same handle, which may not have been removed yet.
-#[derive(Clone, Copy)]
-pub(super) struct Ticket(NonZeroU32);
+/// Tells a watch from the previous one on the same ref, which may not have been removed yet.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct WatchId(NonZeroU32);
 
-/// A place among the watchers of a node's owner.
+/// An entry in the `watchers` of a node's owner, which is removed when this is dropped.
 ///
-/// Dropping it takes the owner's lock, so it is never dropped under a process's lock.
+/// That takes the owner's lock, so it is never dropped under a process's lock.
 pub(super) struct Watch {
-    /// Nothing once it has become a ticket.
-    subject: Option<Arc<Process>>,
+    /// This is `None` once a notification has taken over the entry.
+    owner: Option<Arc<Process>>,
     key: Key,
-    ticket: Ticket,
 }
 
 impl Default for Watchers {
@@ -49,13 +50,14 @@ impl Default for Watchers {
     }
 }
 
-impl Default for Ticket {
+impl Default for WatchId {
     fn default() -> Self {
         Self(NonZeroU32::MIN)
     }
 }
 
-impl Ticket {
+impl WatchId {
+    /// Steps to the next id, which wraps, and returns it.
     pub(super) fn advance(&mut self) -> Self {
         *self = self.0.checked_add(1).map(Self).unwrap_or_default();
         *self
@@ -63,106 +65,89 @@ impl Ticket {
 }
 
 impl Watch {
-    pub(super) fn begin(
+    /// Adds `watcher` to the watchers of the owner of `node`. May sleep.
+    pub(super) fn add(
         watcher: &Arc<Process>,
-        node: NodeAddress,
+        node: WeakNodeRef,
         event: Event,
-        ticket: Ticket,
+        id: WatchId,
     ) -> Result<Self> {
-        let place = RBTreeNodeReservation::new(heap::flags())?;
-        let watch = Self::resume(watcher, node, event, ticket);
-        if let Some(subject) = &watch.subject {
-            let place = place.into_node(watch.key, watcher.clone());
-            subject.lock().notices.watchers.0.insert(place);
+        let memory = RBTreeNodeReservation::new(heap::flags())?;
+        let watch = Self::from_id(watcher, node, event, id);
+        if let Some(owner) = &watch.owner {
+            let entry = memory.into_node(watch.key, watcher.clone());
+            owner.lock().notifications.watchers.0.insert(entry);
         }
         Ok(watch)
     }
 
-    /// Undoes [`Self::into_ticket`].
-    pub(super) fn resume(
-        watcher: &Process,
-        node: NodeAddress,
-        event: Event,
-        ticket: Ticket,
-    ) -> Self {
+    /// Leaves the entry to a notification, whose ref has all else that is needed to find it again.
+    ///
+    /// That ref also holds the owner, so this frees nothing and may run under a lock.
+    pub(super) fn into_id(mut self) -> WatchId {
+        self.owner = None;
+        self.key.id
+    }
+
+    /// Undoes [`Self::into_id`].
+    pub(super) fn from_id(watcher: &Process, node: WeakNodeRef, event: Event, id: WatchId) -> Self {
         let key = Key {
             event,
-            watcher: watcher.serial,
+            watcher_serial: watcher.serial,
             ptr: node.ptr,
-            ticket: ticket.0.get(),
+            id,
         };
         Self {
-            subject: Some(node.owner),
+            owner: Some(node.owner),
             key,
-            ticket,
         }
     }
 
-    /// For keeping it on a handle, which has the rest, and so another reference to the owner.
-    pub(super) fn into_ticket(mut self) -> Ticket {
-        self.subject = None;
-        self.ticket
-    }
-
-    pub(super) fn event(&self) -> Event {
-        self.key.event
-    }
-
-    pub(super) fn is_on(&self, node: &NodeAddress) -> bool {
-        self.key.ptr == node.ptr && self.subject.as_ref().is_some_and(|owner| node.is_in(owner))
+    pub(super) fn is_on(&self, node: &WeakNodeRef) -> bool {
+        self.key.ptr == node.ptr && self.owner.as_ref().is_some_and(|owner| node.is_in(owner))
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        if let Some(subject) = &self.subject {
-            let place = subject.lock().notices.watchers.0.remove_node(&self.key);
-            drop(place);
+        if let Some(owner) = &self.owner {
+            let entry = owner.lock().notifications.watchers.0.remove_node(&self.key);
+            drop(entry);
         }
     }
 }
 
-impl Locked<'_> {
-    /// Tells all who asked. The caller has changed the state first, so that whoever asks too late
-    /// to be found here sees it at once.
-    pub(crate) fn announce(&mut self, event: Event) {
-        let subject = self.process;
-        let mut from = Key {
-            event,
-            watcher: 0,
-            ptr: 0,
-            ticket: 0,
-        };
-        while let Some((key, watcher)) = self.notices.watchers.first_from(from) {
-            self.unlocked(move || {
-                let mut locked = watcher.lock();
-                if let Some(handle) = locked.handles.to(subject, key.ptr) {
-                    locked.update_notice(handle, event);
-                }
-                drop(locked);
-                wait::cond_resched();
-            });
-            // Past all tickets, so that no watcher can keep this going by asking again and again.
-            from = match key.ptr.checked_add(1) {
-                Some(ptr) => Key {
-                    ptr,
-                    ticket: 0,
-                    ..key
-                },
-                None => Key {
-                    watcher: key.watcher + 1,
-                    ptr: 0,
-                    ticket: 0,
-                    event,
-                },
-            };
-        }
+/// Tells every watcher of `event` that the locked process has died, or been frozen or thawed.
+///
+/// The caller has changed that state first. So a watcher that comes too late to be found here sees
+/// the new state when it makes its request.
+pub(crate) fn notify_watchers(guard: &mut Guard<'_>, event: Event) {
+    let owner = guard.process;
+    let mut from = Key {
+        event,
+        watcher_serial: 0,
+        ptr: 0,
+        id: WatchId::default(),
+    };
+    while let Some((key, watcher)) = guard.notifications.watchers.lower_bound(from) {
+        guard.unlocked(move || {
+            let mut guard = watcher.lock();
+            if let Some(id) = guard.refs.find((owner.serial, key.ptr)) {
+                guard.notify(id, event);
+            }
+            drop(guard);
+            wait::cond_resched();
+        });
+        // This skips all later ids, so that no watcher can keep the loop going with new requests.
+        let (ptr, is_last_ptr) = key.ptr.overflowing_add(1);
+        from.ptr = ptr;
+        from.watcher_serial = key.watcher_serial + u64::from(is_last_ptr);
     }
 }
 
 impl Watchers {
-    /// Of those that watch for the same event.
-    fn first_from(&mut self, from: Key) -> Option<(Key, Arc<Process>)> {
+    /// Returns the first watch from `from` on, if it is for the same event.
+    fn lower_bound(&mut self, from: Key) -> Option<(Key, Arc<Process>)> {
         let cursor = self.0.cursor_lower_bound(&from)?;
         let (key, watcher) = cursor.current();
         (key.event == from.event).then(|| (*key, watcher.clone()))

@@ -1,152 +1,89 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Decoding the write buffer.
+//! Decoding the commands in a write buffer.
 
-use super::{bc, tf, Fields, Strength};
+use super::{
+    abi::{HandleCookie, Plain, PtrCookie},
+    bc, Strength, TransactionData, TransactionDataSg,
+};
 
-/// A `BC_` command with its arguments.
+/// A `BC_` command with its arguments, none of which has been checked.
 #[derive(Clone, Copy)]
 pub(crate) enum Command {
-    Call(Request),
-    Reply(Request),
-    FreeBuffer {
-        address: u64,
-    },
-    Acquire(u32, Strength),
-    Release(u32, Strength),
-    Acknowledge {
-        ptr: u64,
-        cookie: u64,
-        strength: Strength,
-    },
+    /// `BC_TRANSACTION` or `BC_TRANSACTION_SG`.
+    Transaction(TransactionDataSg),
+    /// `BC_REPLY` or `BC_REPLY_SG`.
+    Reply(TransactionDataSg),
+    FreeBuffer(u64),
+    /// `BC_INCREFS` or `BC_ACQUIRE`, with a handle.
+    IncRef(u32, Strength),
+    /// `BC_DECREFS` or `BC_RELEASE`, with a handle.
+    DecRef(u32, Strength),
+    /// `BC_INCREFS_DONE` or `BC_ACQUIRE_DONE`.
+    IncRefDone(PtrCookie, Strength),
     RegisterLooper,
     EnterLooper,
     ExitLooper,
-    RequestDeath {
-        handle: u32,
-        cookie: u64,
-    },
-    ClearDeath {
-        handle: u32,
-        cookie: u64,
-    },
-    DeathDone {
-        cookie: u64,
-    },
-    RequestFreeze {
-        handle: u32,
-        cookie: u64,
-    },
-    ClearFreeze {
-        handle: u32,
-        cookie: u64,
-    },
-    FreezeDone {
-        cookie: u64,
-    },
-}
-
-/// A call or a reply as its sender describes it. Nothing in it has been checked.
-#[derive(Clone, Copy)]
-pub(crate) struct Request {
-    pub(crate) handle: u32,
-    pub(crate) code: u32,
-    pub(crate) flags: u32,
-    pub(crate) data_size: u64,
-    pub(crate) offsets_size: u64,
-    /// The room wanted for scatter-gather buffers.
-    pub(crate) buffers_size: u64,
-    pub(crate) data: u64,
-    pub(crate) offsets: u64,
+    RequestDeathNotification(HandleCookie),
+    ClearDeathNotification(HandleCookie),
+    DeadBinderDone(u64),
+    RequestFreezeNotification(HandleCookie),
+    ClearFreezeNotification(HandleCookie),
+    FreezeNotificationDone(u64),
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Undecodable {
+pub(crate) enum DecodeError {
     /// The bytes end before the command does.
     Short,
     Unknown,
 }
 
 impl Command {
-    /// The command `code`, with the arguments that `bytes` begins with, and their length.
+    /// Decodes the command `code`, whose arguments `bytes` begins with. Also returns their size.
     #[inline]
-    pub(crate) fn decode(code: u32, bytes: &[u8]) -> Result<(Self, usize), Undecodable> {
+    pub(crate) fn decode(code: u32, bytes: &[u8]) -> Result<(Self, usize), DecodeError> {
         use Strength::{Strong, Weak};
 
         #[inline]
-        fn take<const N: usize>(
+        fn read<T: Plain>(
             bytes: &[u8],
-            build: impl FnOnce(Fields<N>) -> Command,
-        ) -> Result<(Command, usize), Undecodable> {
-            let fields = Fields::from_prefix(bytes).ok_or(Undecodable::Short)?;
-            Ok((build(fields), N))
+            wrap: impl FnOnce(T) -> Command,
+        ) -> Result<(Command, usize), DecodeError> {
+            let argument = T::from_prefix(bytes).ok_or(DecodeError::Short)?;
+            Ok((wrap(argument), size_of::<T>()))
         }
-        let handle = |build: fn(u32, Strength) -> Self, strength| {
-            take::<4>(bytes, |f| build(f.u32::<0>(), strength))
-        };
-        let word = |build: fn(u64) -> Self| take::<8>(bytes, |f| build(f.u64::<0>()));
-        let notice =
-            |build: fn(u32, u64) -> Self| take::<12>(bytes, |f| build(f.u32::<0>(), f.u64::<4>()));
-        let acknowledge = |strength| {
-            take::<16>(bytes, |f| Self::Acknowledge {
-                ptr: f.u64::<0>(),
-                cookie: f.u64::<8>(),
-                strength,
-            })
-        };
 
         match code {
-            bc::TRANSACTION => take::<64>(bytes, |f| Self::Call(Request::new(f, 0))),
-            bc::REPLY => take::<64>(bytes, |f| Self::Reply(Request::new(f, 0))),
-            bc::FREE_BUFFER => word(|address| Self::FreeBuffer { address }),
-            bc::TRANSACTION_SG => take::<72>(bytes, |f| Self::Call(Request::new(f, f.u64::<64>()))),
-            bc::REPLY_SG => take::<72>(bytes, |f| Self::Reply(Request::new(f, f.u64::<64>()))),
-            bc::INCREFS => handle(Self::Acquire, Weak),
-            bc::ACQUIRE => handle(Self::Acquire, Strong),
-            bc::RELEASE => handle(Self::Release, Strong),
-            bc::DECREFS => handle(Self::Release, Weak),
-            bc::INCREFS_DONE => acknowledge(Weak),
-            bc::ACQUIRE_DONE => acknowledge(Strong),
+            bc::TRANSACTION => read(bytes, |data| Self::Transaction(without_buffers(data))),
+            bc::REPLY => read(bytes, |data| Self::Reply(without_buffers(data))),
+            bc::TRANSACTION_SG => read(bytes, Self::Transaction),
+            bc::REPLY_SG => read(bytes, Self::Reply),
+            bc::FREE_BUFFER => read(bytes, Self::FreeBuffer),
+            bc::INCREFS => read(bytes, |handle| Self::IncRef(handle, Weak)),
+            bc::ACQUIRE => read(bytes, |handle| Self::IncRef(handle, Strong)),
+            bc::RELEASE => read(bytes, |handle| Self::DecRef(handle, Strong)),
+            bc::DECREFS => read(bytes, |handle| Self::DecRef(handle, Weak)),
+            bc::INCREFS_DONE => read(bytes, |node| Self::IncRefDone(node, Weak)),
+            bc::ACQUIRE_DONE => read(bytes, |node| Self::IncRefDone(node, Strong)),
             bc::REGISTER_LOOPER => Ok((Self::RegisterLooper, 0)),
             bc::ENTER_LOOPER => Ok((Self::EnterLooper, 0)),
             bc::EXIT_LOOPER => Ok((Self::ExitLooper, 0)),
-            bc::REQUEST_DEATH_NOTIFICATION => {
-                notice(|handle, cookie| Self::RequestDeath { handle, cookie })
-            }
-            bc::CLEAR_DEATH_NOTIFICATION => {
-                notice(|handle, cookie| Self::ClearDeath { handle, cookie })
-            }
-            bc::DEAD_BINDER_DONE => word(|cookie| Self::DeathDone { cookie }),
-            bc::REQUEST_FREEZE_NOTIFICATION => {
-                notice(|handle, cookie| Self::RequestFreeze { handle, cookie })
-            }
-            bc::CLEAR_FREEZE_NOTIFICATION => {
-                notice(|handle, cookie| Self::ClearFreeze { handle, cookie })
-            }
-            bc::FREEZE_NOTIFICATION_DONE => word(|cookie| Self::FreezeDone { cookie }),
+            bc::REQUEST_DEATH_NOTIFICATION => read(bytes, Self::RequestDeathNotification),
+            bc::CLEAR_DEATH_NOTIFICATION => read(bytes, Self::ClearDeathNotification),
+            bc::DEAD_BINDER_DONE => read(bytes, Self::DeadBinderDone),
+            bc::REQUEST_FREEZE_NOTIFICATION => read(bytes, Self::RequestFreezeNotification),
+            bc::CLEAR_FREEZE_NOTIFICATION => read(bytes, Self::ClearFreezeNotification),
+            bc::FREEZE_NOTIFICATION_DONE => read(bytes, Self::FreezeNotificationDone),
             // No driver has ever had `BC_ATTEMPT_ACQUIRE` or `BC_ACQUIRE_RESULT`.
-            _ => Err(Undecodable::Unknown),
+            _ => Err(DecodeError::Unknown),
         }
     }
 }
 
-impl Request {
-    /// From a `struct binder_transaction_data` at the start of `fields`.
-    #[inline]
-    fn new<const N: usize>(fields: Fields<N>, buffers_size: u64) -> Self {
-        Self {
-            handle: fields.u32::<0>(),
-            code: fields.u32::<16>(),
-            flags: fields.u32::<20>(),
-            data_size: fields.u64::<32>(),
-            offsets_size: fields.u64::<40>(),
-            buffers_size,
-            data: fields.u64::<48>(),
-            offsets: fields.u64::<56>(),
-        }
-    }
-
-    pub(crate) fn is_oneway(&self) -> bool {
-        self.flags & tf::ONE_WAY != 0
+fn without_buffers(transaction_data: TransactionData) -> TransactionDataSg {
+    TransactionDataSg {
+        transaction_data,
+        buffers_size: 0,
     }
 }

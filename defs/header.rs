@@ -10,7 +10,7 @@ use super::{priority::Priority, Pid};
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Party {
     pub(crate) pid: Pid,
-    /// 0 for no thread in particular.
+    /// This is 0 for no thread in particular.
     pub(crate) tid: Pid,
 }
 
@@ -22,21 +22,23 @@ impl fmt::Display for Party {
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Kind {
+    /// A synchronous call.
     #[default]
     Call,
     Oneway,
     Reply,
 }
 
-/// What is known of a transaction from its start.
+/// What is known of a transaction from its start. Each of its records has a copy.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Header {
-    pub(crate) sent_at: u64,
-    pub(crate) id: u32,
+    /// See [`super::clock::Clock`].
+    pub(crate) start_time: u64,
+    pub(crate) debug_id: u32,
     pub(crate) code: u32,
     pub(crate) flags: u32,
     pub(crate) from: Party,
-    /// The sender's.
+    /// The sender had this priority.
     pub(crate) priority: Priority,
     pub(crate) kind: Kind,
 }

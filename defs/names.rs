@@ -12,7 +12,7 @@ pub(crate) const CONTROL: &[u8] = b"binder-control";
 pub(crate) const FEATURES: &[u8] = b"features";
 pub(crate) const LOGS: &[u8] = b"binder_logs";
 
-/// The names in the `devices` parameter. Quotes often reach the module, as no shell removed them.
+/// Splits the `devices` parameter. Quotes often reach the module, as no shell removed them.
 pub(crate) fn device_names(list: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b"\"'".contains(byte);
     list.split(|&byte| byte == b',').filter_map(move |name| {
@@ -22,18 +22,18 @@ pub(crate) fn device_names(list: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     })
 }
 
-/// The first name in the list that no device can have, and what is wrong with it.
+/// Returns the first name in the list that no device can have, and what is wrong with it.
 pub(crate) fn first_bad_name(list: &[u8]) -> Option<(&[u8], &'static str)> {
     let names = device_names(list);
-    names.clone().enumerate().find_map(|(place, name)| {
-        let flaw = match name {
+    names.clone().enumerate().find_map(|(index, name)| {
+        let problem = match name {
             _ if name.len() > LONGEST => "is longer than 255 bytes",
             _ if name.contains(&b'/') => "has a slash",
             b"." | b".." | CONTROL | FEATURES | LOGS => "is reserved",
-            _ if names.clone().take(place).any(|earlier| earlier == name) => "is listed twice",
+            _ if names.clone().take(index).any(|earlier| earlier == name) => "is listed twice",
             _ => return None,
         };
-        Some((name, flaw))
+        Some((name, problem))
     })
 }
 

@@ -12,10 +12,13 @@ const ROUND_ROBIN: u8 = 2;
 const BATCH: u8 = 3;
 const IDLE: u8 = 5;
 
-/// A scheduling policy, and a rank on the scheduler's scale: from 0, the most urgent real-time
-/// priority, through 120 for nice 0, to 139. They are one word, which is cheap to move and compare.
+/// A scheduling policy, and a `prio` on the scheduler's scale: from 0, the most urgent real-time
+/// priority, through 120 for nice 0, to 139. This is Android's `binder_priority`.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Priority(u16);
+pub(crate) struct Priority {
+    policy: u8,
+    prio: u8,
+}
 
 /// `RLIMIT_RTPRIO` and `RLIMIT_NICE` of a thread.
 #[derive(Clone, Copy)]
@@ -31,38 +34,38 @@ impl Default for Priority {
 }
 
 impl Priority {
-    /// `level` is a nice value or a real-time priority, and is brought into range.
+    /// Makes a priority. `level` is a nice value or a real-time priority, and is brought into range.
     pub(crate) fn new(policy: u8, level: i8) -> Self {
-        let rank = match policy {
+        let prio = match policy {
             FIFO | ROUND_ROBIN => 99 - level.clamp(1, 99) as u8,
-            _ => 120u8.wrapping_add_signed(level.clamp(-20, 19)),
+            _ => 120u8.saturating_add_signed(level.clamp(-20, 19)),
         };
-        Self::ranked(policy, rank)
+        Self::from_prio(policy, prio)
     }
 
-    pub(crate) fn ranked(policy: u8, rank: u8) -> Self {
-        Self(u16::from_le_bytes([policy, rank]))
+    pub(crate) fn from_prio(policy: u8, prio: u8) -> Self {
+        Self { policy, prio }
     }
 
     pub(crate) fn policy(self) -> u8 {
-        self.0 as u8
+        self.policy
     }
 
-    pub(crate) fn rank(self) -> u8 {
-        (self.0 >> 8) as u8
+    pub(crate) fn prio(self) -> u8 {
+        self.prio
     }
 
-    /// The least urgent priority at which a node's calls are handled.
-    pub(crate) fn floor(node: NodeFlags) -> Self {
-        Self::new(node.floor_policy(), node.floor_level())
+    /// Returns the least urgent priority at which a node's calls are handled.
+    pub(crate) fn min_priority(node: NodeFlags) -> Self {
+        Self::new(node.sched_policy(), node.min_priority())
     }
 
-    /// The nice value or the real-time priority.
+    /// Returns the nice value or the real-time priority.
     pub(crate) fn level(self) -> i32 {
         if self.is_real_time() {
-            99 - i32::from(self.rank())
+            99 - i32::from(self.prio())
         } else {
-            i32::from(self.rank()) - 120
+            i32::from(self.prio()) - 120
         }
     }
 
@@ -70,43 +73,36 @@ impl Priority {
         matches!(self.policy(), FIFO | ROUND_ROBIN)
     }
 
-    /// This priority, unless its policy is one that calls do not pass on.
+    /// Returns this priority, unless its policy is one that calls do not pass on.
     pub(crate) fn inheritable(self) -> Option<Self> {
         (self.policy() <= BATCH).then_some(self)
     }
 
-    /// Whether a thread could be given this back. A deadline does not fit in a rank, and a policy
-    /// and a rank that were read during a change may not belong together.
+    /// Returns whether a thread could be given this priority back.
+    ///
+    /// A deadline does not fit in a `prio`, and a policy and a `prio` that were read during a change
+    /// may not belong together.
     pub(crate) fn is_restorable(self) -> bool {
         (self.policy() <= BATCH || self.policy() == IDLE)
-            && self.is_real_time() == (self.rank() < 100)
+            && self.is_real_time() == (self.prio() < 100)
     }
 
-    /// The priority for a call to `node` that starts from this one.
-    #[inline(always)]
+    /// Returns the priority at which a call to `node` is handled, if it starts from this one.
     pub(crate) fn for_call_to(self, node: NodeFlags) -> Self {
-        // What follows comes to the same, but nearly every call is like this.
-        if self.policy() == NORMAL
-            && node.floor_policy() == NORMAL
-            && self.level() <= node.floor_level().into()
-        {
-            return self;
-        }
-        let start = if self.is_real_time() && !node.inherits_real_time() {
+        let start = if self.is_real_time() && !node.inherit_rt() {
             Self::default()
         } else {
             self
         };
-        let floor = Self::floor(node);
-        if floor.rank() < start.rank() || (floor.rank() == start.rank() && floor.policy() == FIFO) {
-            floor
+        let min = Self::min_priority(node);
+        if min.prio() < start.prio() || (min.prio() == start.prio() && min.policy() == FIFO) {
+            min
         } else {
             start
         }
     }
 
-    /// As much of this as the limits allow a thread at `own`, or nothing if they allow no change.
-    #[inline]
+    /// Returns as much of this as `limits` allow a thread at `own`, or `None` if they allow nothing.
     pub(crate) fn capped(self, own: Self, limits: Rlimits) -> Option<Self> {
         let (policy, nice) = match (self.is_real_time(), limits.real_time.min(99) as i32) {
             // To the scheduler, leaving this policy is lowering a nice value of 20.
@@ -119,39 +115,38 @@ impl Priority {
         (least_nice < 20).then(|| Self::new(policy, nice.max(least_nice) as i8))
     }
 
-    /// Whether a thread at `own` could come down to this, whatever its limits.
-    #[inline]
+    /// Returns whether a thread at `own` could come down to this, whatever its limits.
     pub(crate) fn is_no_more_than(self, own: Self) -> bool {
         let keeps_policy = self.policy() == own.policy();
-        self.rank() >= own.rank()
+        self.prio() >= own.prio()
             && (keeps_policy || !(self.is_real_time() || own.policy() == IDLE))
     }
 
-    /// How near to this a thread gets that has a right to `own`, and to what its limits allow.
+    /// Returns how near to this a thread gets that has a right to `own`, and to what `limits` allow.
     pub(crate) fn approached_from(self, own: Self, limits: Rlimits) -> Self {
         if self.is_no_more_than(own) {
             return self;
         }
         self.capped(own, limits)
             .filter(|near| near.policy() == self.policy())
-            .filter(|&near| near == self || near.rank() < own.rank() || own.policy() == IDLE)
+            .filter(|&near| near == self || near.prio() < own.prio() || own.policy() == IDLE)
             .unwrap_or(own)
     }
 }
 
-/// What a thread would have if the driver had lent it nothing.
+/// The priority that a thread would have if it had inherited none.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Own {
+pub(crate) struct OwnPriority {
     pub(crate) priority: Priority,
-    /// It outlasts a real-time policy.
+    /// A task keeps its nice value while it has a real-time policy.
     nice: i8,
 }
 
-impl Own {
-    /// The driver left the thread at `given`, and finds it at `now` and `nice`. Whatever differs is
-    /// the doing of the thread or of an administrator, and so is its own.
-    #[inline]
-    pub(crate) fn follow(&mut self, given: Priority, now: Priority, nice: i8) {
+impl OwnPriority {
+    /// Takes over the changes that the thread itself, or an administrator, has made.
+    ///
+    /// The driver left the thread at `given`, and finds it at `now` and `nice`.
+    pub(crate) fn update(&mut self, given: Priority, now: Priority, nice: i8) {
         if nice != self.nice_at(given) {
             self.nice = nice;
         }
@@ -163,14 +158,13 @@ impl Own {
         }
     }
 
-    /// The thread is to keep `priority`.
-    #[inline]
-    pub(crate) fn adopt(&mut self, priority: Priority) {
-        (self.priority, self.nice) = (priority, self.nice_at(priority));
+    /// Makes `priority` the thread's own.
+    pub(crate) fn set(&mut self, priority: Priority) {
+        self.nice = self.nice_at(priority);
+        self.priority = priority;
     }
 
-    /// The thread's nice value while it runs at `priority`.
-    #[inline]
+    /// Returns the thread's nice value while it runs at `priority`.
     pub(crate) fn nice_at(self, priority: Priority) -> i8 {
         if priority.is_real_time() {
             self.nice
@@ -180,9 +174,9 @@ impl Own {
     }
 }
 
-/// As Android's logs have it.
+/// Prints the priority as Android's logs have it.
 impl fmt::Display for Priority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.policy(), self.rank())
+        write!(f, "{}:{}", self.policy(), self.prio())
     }
 }

@@ -8,9 +8,12 @@ use core::{
 };
 
 use crate::{
-    defs::{ioctl, names, Fields},
-    device::{BinderFile, Device, Shared},
-    inspect::{MountLogs, Text, PROC},
+    debug::{MountLogs, Text, PROC},
+    defs::{
+        abi::{BinderfsDevice, Plain},
+        ioctl, names,
+    },
+    device::{ioctls::fetch, BinderFile, Device, Shared},
     process::mount::Mount,
     record::log,
     sys::{
@@ -233,13 +236,12 @@ impl FileSystem for Binderfs {
             );
             return Err(EINVAL);
         }
-        let mut request = Fields::<264>(user::read(argument)?);
-        request.0[names::LONGEST] = 0;
-        self.add_device(&CName::new(&request.0), |number| {
-            let answer = request
-                .with_u32::<256>(number.major())
-                .with_u32::<260>(number.minor());
-            user::write(argument, &answer.0)
+        let mut device = fetch!(BinderfsDevice, argument)?;
+        device.name[names::LONGEST] = 0;
+        self.add_device(&CName::new(&device.name), |number| {
+            device.major = number.major();
+            device.minor = number.minor();
+            user::write(argument, &device.to_bytes())
         })
     }
 }

@@ -1,189 +1,211 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctls of a binder device.
+//! The ioctls of a binder device. This is C's `binder_ioctl`.
 
 use crate::{
-    defs::{ioctl, Fields, FlatObject, Pid, Strength, PROTOCOL_VERSION},
-    process::Process,
+    defs::{
+        abi::{FreezeInfo, FrozenStatusInfo, NodeDebugInfo, NodeInfoForRef, Plain, WriteRead},
+        ioctl, FlatBinderObject, Pid, Strength, PROTOCOL_VERSION,
+    },
+    process::{registry::Processes, Process},
     record::log,
     sys::{self, file::Ioctl, prelude::*, task, trace, user},
-    thread::{Commands, Current, Returns},
-    transaction::Handover,
+    thread::{
+        self, pool,
+        read::thread_read,
+        write::{thread_write, WriteBuffer},
+        ReadBuffer,
+    },
+    transaction::deliver::Delivery,
 };
 
-#[inline]
-fn fetch<const N: usize>(address: u64) -> Result<Fields<N>> {
-    user::read(address).map(Fields)
+/// Copies the argument of an ioctl, a `$type`, from userspace.
+macro_rules! fetch {
+    ($type:ty, $address:expr) => {
+        user::read::<{ size_of::<$type>() }>($address)
+            .and_then(|bytes| <$type>::from_prefix(&bytes).ok_or(EFAULT))
+    };
 }
+pub(super) use fetch;
 
-/// `BINDER_WRITE_READ`. Userspace's memory is only touched before and after the lock is held.
+/// Handles `BINDER_WRITE_READ`. This is C's `binder_ioctl_write_read`.
+///
+/// A small write and a small read share one hold of the lock, because the first commands are
+/// fetched before it, and the returns are copied out after it.
 #[inline]
 pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u64) -> Result {
-    let [write_size, write_consumed, write_buffer, read_size, read_consumed, read_buffer] =
-        user::read_six_words(argument).or_else(|error| {
-            Current::enter(process)?.leave();
-            Err(error)
-        })?;
-    let mut commands = Commands::new(write_buffer, write_size, write_consumed);
-    let mut returns = Returns::new(read_buffer, read_size, read_consumed);
-    if !commands.are_done() {
-        commands.fetch();
-    }
-    let can_read = returns.is_usable();
+    let mut bwr = match fetch!(WriteRead, argument) {
+        Ok(bwr) => bwr,
+        Err(error) => {
+            let (mut guard, thread) = thread::get_current(process)?;
+            guard.threads.end_ioctl(thread);
+            return Err(error);
+        }
+    };
+    let mut write_buffer = WriteBuffer::new(bwr.write_buffer, bwr.write_size, bwr.write_consumed);
+    let mut read_buffer = ReadBuffer::new(bwr.read_buffer, bwr.read_size, bwr.read_consumed);
+    write_buffer.fetch();
+    let will_read = bwr.read_size != 0 && read_buffer.is_writable();
 
-    let mut current = Current::enter(process)?;
-    let mut result = Ok(());
-    if write_size != 0 {
-        result = current.write(&mut commands, ioctl, can_read && read_size != 0);
-        trace::binder_write_done(sys::errno(result));
+    let (mut guard, thread) = thread::get_current(process)?;
+    let mut written = Ok(());
+    if bwr.write_size != 0 {
+        written = thread_write(&mut guard, thread, &mut write_buffer, ioctl, will_read);
+        trace::binder_write_done(sys::errno(written));
     }
-    if result.is_err() {
-        current.leave();
-        returns.consumed = 0;
-    } else if read_size == 0 {
-        current.leave();
-    } else if can_read {
-        let mut handover = Handover::default();
-        result = current.read(&mut returns, ioctl.may_block(), &mut handover);
-        current.leave();
-        result = result.and_then(|()| returns.copy_out());
-        handover.finish(process, result.is_ok());
-        trace::binder_read_done(sys::errno(result));
-    } else {
-        current.leave();
-        result = Err(EFAULT);
-    }
-    user::write_two_of_six::<1, 4>(argument, commands.consumed, returns.consumed).and(result)
+    let mut delivery = Delivery::default();
+    let read = (written.is_ok() && will_read).then(|| {
+        let may_block = ioctl.may_block();
+        thread_read(
+            &mut guard,
+            thread,
+            &mut read_buffer,
+            may_block,
+            &mut delivery,
+        )
+    });
+    guard.threads.end_ioctl(thread);
+    drop(guard);
+
+    let result = match read {
+        Some(read) => {
+            let read = read.and_then(|()| read_buffer.flush());
+            delivery.finish(process, read.is_ok());
+            trace::binder_read_done(sys::errno(read));
+            read
+        }
+        None if bwr.read_size != 0 => written.and(Err(EFAULT)),
+        None => written,
+    };
+    bwr.write_consumed = write_buffer.consumed;
+    bwr.read_consumed = written.map_or(0, |()| read_buffer.consumed);
+    user::write(argument, &bwr.to_bytes()).and(result)
 }
 
+/// Handles every other ioctl.
 #[inline(never)]
 pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Result {
-    let mut current = Current::enter(process)?;
-    match command {
-        ioctl::THREAD_EXIT => {
-            current.exit();
-            return Ok(());
-        }
-        ioctl::GET_EXTENDED_ERROR => {
-            let me = current.me;
-            let error = current.threads.take_extended_error(me);
-            current.leave();
-            return user::write(argument, &error.encode().0);
-        }
-        _ => current.leave(),
+    let (mut guard, thread) = thread::get_current(process)?;
+    if command == ioctl::THREAD_EXIT {
+        thread::exit(&mut guard, thread);
+        return Ok(());
     }
+    guard.threads.end_ioctl(thread);
+    drop(guard);
 
     // The three oldest ioctls answer a bad address with `EINVAL`.
     let invalid = |_| EINVAL;
     match command {
-        ioctl::VERSION => {
-            user::write(argument, &PROTOCOL_VERSION.to_ne_bytes()).map_err(invalid)?
-        }
+        ioctl::VERSION => user::write(argument, &PROTOCOL_VERSION.to_ne_bytes()).map_err(invalid),
         ioctl::SET_MAX_THREADS => {
-            let max = fetch::<4>(argument).map_err(invalid)?.u32::<0>();
-            process.lock().threads.set_max(max);
+            let max = fetch!(u32, argument).map_err(invalid)?;
+            process.lock().threads.set_max_threads(max);
+            Ok(())
+        }
+        ioctl::SET_CONTEXT_MGR => {
+            let object = FlatBinderObject::default();
+            process.context.set_context_mgr(process, &object)
+        }
+        ioctl::SET_CONTEXT_MGR_EXT => {
+            let object = fetch!(FlatBinderObject, argument).map_err(invalid)?;
+            process.context.set_context_mgr(process, &object)
         }
         ioctl::SET_IDLE_TIMEOUT => {
-            let nanoseconds = fetch::<8>(argument)?.u64::<0>();
-            i64::try_from(nanoseconds).map_err(|_| EINVAL)?;
-            process.lock().set_idle_timeout(nanoseconds);
-        }
-        ioctl::SET_CONTEXT_MGR => process
-            .context
-            .appoint(process, &FlatObject(Fields::ZERO))?,
-        ioctl::SET_CONTEXT_MGR_EXT => {
-            process
-                .context
-                .appoint(process, &FlatObject(fetch(argument).map_err(invalid)?))?;
+            let nanoseconds = fetch_nanoseconds(argument)?;
+            pool::set_idle_timeout(&mut process.lock(), nanoseconds);
+            Ok(())
         }
         ioctl::ENABLE_ONEWAY_SPAM_DETECTION => {
-            let is_wanted = fetch::<4>(argument)?.u32::<0>() != 0;
-            process.lock().threads.warn_of_spam(is_wanted);
+            let is_enabled = fetch!(u32, argument)? != 0;
+            let threads = &mut process.lock().threads;
+            threads.enable_oneway_spam_detection(is_enabled);
+            Ok(())
+        }
+        ioctl::GET_EXTENDED_ERROR => {
+            let error = process.lock().threads.take_extended_error(thread);
+            user::write(argument, &error.to_bytes())
         }
         ioctl::GET_NODE_DEBUG_INFO => {
-            user::write(argument, &next_node(process, fetch(argument)?).0)?
+            let info = node_debug_info(process, fetch!(NodeDebugInfo, argument)?.ptr);
+            user::write(argument, &info.to_bytes())
         }
         ioctl::GET_NODE_INFO_FOR_REF => {
-            user::write(argument, &node_counts(process, fetch(argument)?)?.0)?
+            let info = node_info_for_ref(process, fetch!(NodeInfoForRef, argument)?)?;
+            user::write(argument, &info.to_bytes())
         }
-        ioctl::FREEZE => freeze(process, fetch(argument)?)?,
+        ioctl::FREEZE => freeze(process, fetch!(FreezeInfo, argument)?),
         ioctl::GET_FROZEN_INFO => {
-            user::write(argument, &frozen_info(process, fetch(argument)?)?.0)?
+            let info = frozen_info(process, fetch!(FrozenStatusInfo, argument)?.pid)?;
+            user::write(argument, &info.to_bytes())
         }
         _ => {
-            debug!(
-                UserError,
-                "{}: made the unknown ioctl {command:#x}",
-                log::current()
-            );
-            return Err(EINVAL);
+            let caller = log::current();
+            debug!(UserError, "{caller}: made the unknown ioctl {command:#x}");
+            Err(EINVAL)
         }
     }
-    Ok(())
 }
 
-/// Takes and returns a `struct binder_node_debug_info`.
-fn next_node(process: &Arc<Process>, info: Fields<24>) -> Fields<24> {
-    let process = process.lock();
-    let after = info.u64::<0>().checked_add(1);
-    let Some(id) = after.and_then(|ptr| process.nodes.first_from(ptr)) else {
-        return Fields::ZERO;
+/// Copies a time-out from userspace. A negative one is invalid.
+fn fetch_nanoseconds(address: u64) -> Result<u64> {
+    fetch!(i64, address)?.try_into().map_err(|_| EINVAL)
+}
+
+/// Describes the first node whose pointer is above `after`, or returns zeroes if there is none.
+fn node_debug_info(process: &Arc<Process>, after: u64) -> NodeDebugInfo {
+    let nodes = &process.lock().nodes;
+    let Some(id) = after.checked_add(1).and_then(|ptr| nodes.lower_bound(ptr)) else {
+        return NodeDebugInfo::default();
     };
-    let node = &process.nodes[id];
-    Fields::ZERO
-        .with_u64::<0>(process.nodes.key(id))
-        .with_u64::<8>(node.cookie)
-        .with_u32::<16>(node.counts.owner_is_told(Strength::Strong).into())
-        .with_u32::<20>(node.counts.owner_is_told(Strength::Weak).into())
+    let (ptr, cookie) = nodes.ptr_and_cookie(id);
+    NodeDebugInfo {
+        ptr,
+        cookie,
+        has_strong_ref: nodes[id].counts.owner_has_ref(Strength::Strong).into(),
+        has_weak_ref: nodes[id].counts.owner_has_ref(Strength::Weak).into(),
+    }
 }
 
-/// Takes and returns a `struct binder_node_info_for_ref`.
-fn node_counts(process: &Arc<Process>, info: Fields<24>) -> Result<Fields<24>> {
-    if info.with_u32::<0>(0).0 != [0; 24] {
+fn node_info_for_ref(process: &Arc<Process>, info: NodeInfoForRef) -> Result<NodeInfoForRef> {
+    let reserved = info.reserved1 | info.reserved2 | info.reserved3;
+    if info.strong_count | info.weak_count | reserved != 0 {
         user_error!("asked for a node's counts, but did not clear the fields for them");
         return Err(EINVAL);
     }
-    if !process.context.is_manager(process) {
-        let asker = log::current();
+    if !process.context.is_context_mgr(process) {
+        let caller = log::current();
         debug!(
             UserError,
-            "{asker}: only the context manager may ask for a node's counts"
+            "{caller}: only the context manager may ask for a node's counts"
         );
         return Err(EPERM);
     }
-    let address = process
-        .lock()
-        .handles
-        .node_behind(info.u32::<0>(), Strength::Strong);
-    let address = address.ok_or(EINVAL)?;
-    let owner = address.owner.lock();
-    let counts = owner.nodes[owner.nodes.at(&address, Strength::Weak).ok_or(EINVAL)?].counts;
-    let strong = counts
-        .strong_handles
-        .saturating_add(counts.local(Strength::Strong));
-    Ok(info
-        .with_u32::<4>(strong)
-        .with_u32::<8>(counts.local(Strength::Weak)))
+    let node = process.lock().refs.node_of(info.handle, Strength::Strong);
+    let node = node.ok_or(EINVAL)?;
+    let nodes = &node.owner.lock().nodes;
+    let counts = &nodes[nodes.upgrade(&node, Strength::Weak).ok_or(EINVAL)?].counts;
+    Ok(NodeInfoForRef {
+        strong_count: counts.strong_refs + counts.local_refs(Strength::Strong),
+        weak_count: counts.local_refs(Strength::Weak),
+        ..info
+    })
 }
 
-/// Visits each open, of any device, by the process that the caller's pid namespace knows as `pid`.
-/// The newest comes first.
-fn for_each_open_of(
+/// Visits each process, of any device, whose thread group the caller's namespace knows as `pid`.
+///
+/// The newest comes first. Fails with `EINVAL` if there is none.
+fn for_each_process_of(
     caller: &Process,
     pid: u32,
     mut visit: impl FnMut(&Arc<Process>) -> Result,
 ) -> Result {
-    // A process that the caller cannot see has the pid 0 there, and so has one that has exited.
+    // A thread group that the caller cannot see has the pid 0 there, and so has one that has exited.
     let is_meant = |process: &Arc<Process>| {
         pid != 0 && !process.is_dead() && task::visible_tgid(&process.task) == pid as Pid
     };
+    let processes = Processes::of_pid(&*caller.context.driver, task::global_pid(pid as Pid));
     let mut result = Err(EINVAL);
-    for process in caller
-        .context
-        .driver
-        .opens_of(task::global_pid(pid as Pid))
-        .filter(is_meant)
-    {
+    for process in processes.filter(is_meant) {
         if task::fatal_signal_pending() {
             return Err(EINTR);
         }
@@ -192,26 +214,28 @@ fn for_each_open_of(
     result
 }
 
-/// Takes a `struct binder_freeze_info`.
-fn freeze(caller: &Process, info: Fields<12>) -> Result {
-    for_each_open_of(caller, info.u32::<0>(), |process| {
-        if info.u32::<4>() != 0 {
-            return process.freeze(info.u32::<8>());
+fn freeze(caller: &Process, info: FreezeInfo) -> Result {
+    for_each_process_of(caller, info.pid, |process| {
+        if info.enable != 0 {
+            return process.freeze(info.timeout_ms);
         }
         process.thaw();
         Ok(())
     })
 }
 
-/// Takes and returns a `struct binder_frozen_status_info`.
-fn frozen_info(caller: &Process, info: Fields<12>) -> Result<Fields<12>> {
-    let (mut calls, mut oneway) = (0, 0);
-    for_each_open_of(caller, info.u32::<0>(), |process| {
-        let process = process.lock();
-        let (got_call, got_oneway) = process.freezer.arrivals();
-        calls |= u32::from(got_call) | (u32::from(process.has_calls_in_flight()) << 1);
-        oneway |= u32::from(got_oneway);
+fn frozen_info(caller: &Process, pid: u32) -> Result<FrozenStatusInfo> {
+    let mut info = FrozenStatusInfo {
+        pid,
+        sync_recv: 0,
+        async_recv: 0,
+    };
+    for_each_process_of(caller, pid, |process| {
+        let guard = process.lock();
+        info.sync_recv |= u32::from(guard.freeze.sync_recv());
+        info.sync_recv |= u32::from(guard.has_txns_pending(process)) << 1;
+        info.async_recv |= u32::from(guard.freeze.async_recv());
         Ok(())
     })?;
-    Ok(info.with_u32::<4>(calls).with_u32::<8>(oneway))
+    Ok(info)
 }

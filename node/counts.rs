@@ -1,220 +1,209 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who holds a node, and what its owner has been told of that.
+//! Who holds a node, and which references its owner has taken for them.
+//!
+//! A node stands for an object in its owner's memory, which must live for as long as others use it.
+//! So the owner keeps one weak and one strong reference to the object, on behalf of all who hold
+//! the node. The driver tells it when to take them, with `BR_INCREFS` and `BR_ACQUIRE`, and when to
+//! drop them, with `BR_RELEASE` and `BR_DECREFS`.
+//!
+//! These returns are not queued one by one. The node has one piece of work, and whoever reads it
+//! gets the returns that bring the owner up to date at that moment, which may be none.
+//!
+//! The owner acknowledges that it has taken a reference, with `BC_INCREFS_DONE` or
+//! `BC_ACQUIRE_DONE`. Until then the reference is *pending*, and itself holds the node. Otherwise
+//! another thread could read `BR_RELEASE`, and act on it before the first had acted on `BR_ACQUIRE`.
 
 use crate::defs::{br, Strength};
 
 /// The references to one node.
-///
-/// The owner keeps one weak and one strong reference in userspace on behalf of all others. It is
-/// told when to take and drop them, and acknowledges taking them.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counts {
-    /// Handles in other processes, and how many of them are strong.
-    pub(crate) handles: u32,
-    pub(crate) strong_handles: u32,
-    /// Buffers of the owner that name the node.
-    local_weak: u32,
-    local_strong: u32,
-    weak: Owner,
-    strong: Owner,
-    /// The node was made for a reply.
-    pub(crate) was_asked_for: bool,
+    /// Counts the refs that other processes have to the node.
+    pub(crate) refs: u32,
+    /// Counts the strong ones among `refs`. This is C's `internal_strong_refs`.
+    pub(crate) strong_refs: u32,
+    local_weak_refs: u32,
+    local_strong_refs: u32,
+    weak: OwnerRef,
+    strong: OwnerRef,
+    /// The node was first sent in a reply, so a caller has asked for it.
+    pub(crate) is_from_reply: bool,
 }
 
-/// Where the owner stands with one of its two references. The odd ones hold the node.
+/// The state of one of the owner's two references.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Owner {
+enum OwnerRef {
     #[default]
-    Untold = 0,
-    /// It counts as a reference until it is acknowledged, so the order to drop it cannot overtake.
-    Told = 1,
-    Holding = 2,
-    /// The context manager's node needs no references.
-    Forever = 3,
+    None,
+    /// The owner has been told to take it. This is C's `pending_strong_ref` or `pending_weak_ref`.
+    Pending,
+    /// The owner has acknowledged it.
+    Taken,
+    /// The context manager's object needs no references.
+    Permanent,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Holder {
-    Handle,
-    /// On top of [`Holder::Handle`].
-    StrongHandle,
-    Buffer(Strength),
+    /// A ref in another process.
+    Ref,
+    /// The strong part of a ref, which is counted on top of [`Holder::Ref`].
+    StrongRef,
+    /// A buffer of the owner that is a call to the node, or has it as an object.
+    Local(Strength),
 }
 
 /// What is to be done after a reference has gone.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Aftermath {
+pub(crate) enum RefAction {
     Nothing,
-    TellOwner,
-    /// Nobody holds the node, and its owner does not think so either.
-    Delete,
+    /// The owner may have to drop a reference.
+    QueueWork,
+    /// Nothing holds the node, and its owner has no reference to drop.
+    Free,
 }
 
-impl Owner {
-    fn is_reference(self) -> bool {
-        self as u8 & 1 != 0
+impl OwnerRef {
+    fn holds_node(self) -> bool {
+        matches!(self, Self::Pending | Self::Permanent)
     }
 
-    /// Returns whether it stood at `from`.
-    #[inline]
-    fn shift(&mut self, from: Self, to: Self) -> bool {
-        (*self == from).then(|| *self = to).is_some()
+    /// Changes the state to `to` if it is `from`, and returns whether it was.
+    fn advance(&mut self, from: Self, to: Self) -> bool {
+        let matches = *self == from;
+        if matches {
+            *self = to;
+        }
+        matches
     }
 }
 
 impl Counts {
-    pub(crate) fn new(was_asked_for: bool) -> Self {
+    pub(crate) fn new(is_from_reply: bool) -> Self {
         Self {
-            was_asked_for,
+            is_from_reply,
             ..Self::default()
         }
     }
 
-    // No count can wrap: each reference is a handle or a part of a buffer, and takes memory.
-    #[inline]
+    // No count can overflow: each reference is a ref or a part of a buffer, and so takes memory.
     fn count(&mut self, holder: Holder) -> &mut u32 {
         match holder {
-            Holder::Handle => &mut self.handles,
-            Holder::StrongHandle => &mut self.strong_handles,
-            Holder::Buffer(Strength::Weak) => &mut self.local_weak,
-            Holder::Buffer(Strength::Strong) => &mut self.local_strong,
+            Holder::Ref => &mut self.refs,
+            Holder::StrongRef => &mut self.strong_refs,
+            Holder::Local(Strength::Weak) => &mut self.local_weak_refs,
+            Holder::Local(Strength::Strong) => &mut self.local_strong_refs,
         }
     }
 
     #[inline]
-    pub(crate) fn take(&mut self, holder: Holder) {
-        let count = self.count(holder);
-        *count = count.wrapping_add(1);
+    pub(crate) fn inc(&mut self, holder: Holder) {
+        *self.count(holder) += 1;
     }
 
     #[inline]
-    pub(crate) fn release(&mut self, holder: Holder) -> Aftermath {
-        self.uncount(holder);
-        self.aftermath(match holder {
-            Holder::Handle => Strength::Weak,
-            Holder::StrongHandle => Strength::Strong,
-            Holder::Buffer(strength) => strength,
+    pub(crate) fn dec(&mut self, holder: Holder) -> RefAction {
+        *self.count(holder) -= 1;
+        self.action_after(match holder {
+            Holder::Ref => Strength::Weak,
+            Holder::StrongRef => Strength::Strong,
+            Holder::Local(strength) => strength,
         })
     }
 
-    /// After [`Self::uncount`] of a [`Holder::Handle`], releases the rest of it.
-    #[inline]
-    pub(crate) fn end_handle(&mut self, was_strong: bool) -> Aftermath {
-        if was_strong {
-            self.uncount(Holder::StrongHandle);
-            if !self.is_strong() {
-                return self.aftermath(Strength::Strong);
-            }
-        }
-        self.aftermath(Strength::Weak)
-    }
-
-    #[inline]
-    pub(crate) fn uncount(&mut self, holder: Holder) {
-        let count = self.count(holder);
-        *count = count.wrapping_sub(1);
-    }
-
-    /// Returns nothing if the owner was not told to take this reference.
-    pub(crate) fn acknowledge(&mut self, strength: Strength) -> Option<Aftermath> {
-        let owner = match strength {
+    /// Ends a pending reference. Returns `None` if the reference of this strength is not pending.
+    pub(crate) fn acknowledge(&mut self, strength: Strength) -> Option<RefAction> {
+        let owner_ref = match strength {
             Strength::Weak => &mut self.weak,
             Strength::Strong => &mut self.strong,
         };
-        let was_told = owner.shift(Owner::Told, Owner::Holding);
-        was_told.then(|| self.aftermath(strength))
+        let was_pending = owner_ref.advance(OwnerRef::Pending, OwnerRef::Taken);
+        was_pending.then(|| self.action_after(strength))
     }
 
     #[inline]
-    fn aftermath(&self, lost: Strength) -> Aftermath {
+    fn action_after(&self, lost: Strength) -> RefAction {
         let others_remain = match lost {
-            Strength::Strong => self.is_strong(),
-            Strength::Weak => self.has_weak_holder(),
+            Strength::Strong => self.is_held_strongly(),
+            Strength::Weak => self.is_held_weakly(),
         };
         if others_remain {
-            Aftermath::Nothing
-        } else if self.weak != Owner::Untold || self.strong != Owner::Untold {
-            Aftermath::TellOwner
+            RefAction::Nothing
+        } else if self.weak != OwnerRef::None || self.strong != OwnerRef::None {
+            RefAction::QueueWork
         } else if self.is_held() {
-            Aftermath::Nothing
+            RefAction::Nothing
         } else {
-            Aftermath::Delete
+            RefAction::Free
         }
     }
 
-    /// Gives the orders that bring the owner up to date, which then counts as told. Returns
-    /// [`Self::is_held`], which that does not change.
-    #[inline(always)]
-    pub(crate) fn tell(&mut self, mut order: impl FnMut(u32)) -> bool {
-        if !self.is_held() {
-            if self.strong.shift(Owner::Holding, Owner::Untold) {
-                order(br::RELEASE);
-            }
-            if self.weak.shift(Owner::Holding, Owner::Untold) {
-                order(br::DECREFS);
-            }
-            return false;
+    /// Gives `put` the `BR_` codes that bring the owner up to date, which then count as read.
+    pub(crate) fn update_owner(&mut self, mut put: impl FnMut(u32)) {
+        let needs_strong = self.is_held_strongly();
+        let needs_weak = self.is_held();
+        if needs_weak && self.weak.advance(OwnerRef::None, OwnerRef::Pending) {
+            put(br::INCREFS);
         }
-        let is_strong = self.is_strong();
-        if self.weak.shift(Owner::Untold, Owner::Told) {
-            order(br::INCREFS);
+        if needs_strong && self.strong.advance(OwnerRef::None, OwnerRef::Pending) {
+            put(br::ACQUIRE);
         }
-        if is_strong && self.strong.shift(Owner::Untold, Owner::Told) {
-            order(br::ACQUIRE);
-        } else if !is_strong && self.strong.shift(Owner::Holding, Owner::Untold) {
-            order(br::RELEASE);
+        if !needs_strong && self.strong.advance(OwnerRef::Taken, OwnerRef::None) {
+            put(br::RELEASE);
         }
-        true
+        if !needs_weak && self.weak.advance(OwnerRef::Taken, OwnerRef::None) {
+            put(br::DECREFS);
+        }
     }
 
-    pub(crate) fn make_manager(&mut self) {
-        (self.weak, self.strong) = (Owner::Forever, Owner::Forever);
+    pub(crate) fn make_context_mgr(&mut self) {
+        self.weak = OwnerRef::Permanent;
+        self.strong = OwnerRef::Permanent;
     }
 
-    pub(crate) fn is_manager(&self) -> bool {
-        self.strong == Owner::Forever
+    pub(crate) fn is_context_mgr(&self) -> bool {
+        self.strong == OwnerRef::Permanent
     }
 
-    /// The owner has died, so there is nobody to tell or to wait for.
-    pub(crate) fn orphan(&mut self) {
-        (self.weak, self.strong) = (Owner::Untold, Owner::Untold);
+    /// Forgets the references of an owner that has died, since it can neither read nor acknowledge.
+    pub(crate) fn forget_owner(&mut self) {
+        self.weak = OwnerRef::None;
+        self.strong = OwnerRef::None;
     }
 
-    #[inline]
-    fn is_strong(&self) -> bool {
-        self.strong_handles != 0 || self.local_strong != 0 || self.strong.is_reference()
+    fn is_held_strongly(&self) -> bool {
+        self.strong_refs != 0 || self.local_strong_refs != 0 || self.strong.holds_node()
     }
 
-    fn has_weak_holder(&self) -> bool {
-        self.handles != 0 || self.local_weak != 0 || self.weak.is_reference()
+    fn is_held_weakly(&self) -> bool {
+        self.refs != 0 || self.local_weak_refs != 0 || self.weak.holds_node()
     }
 
-    #[inline]
     pub(crate) fn is_held(&self) -> bool {
-        self.handles | self.strong_handles | self.local_weak | self.local_strong != 0
-            || self.weak.is_reference() | self.strong.is_reference()
+        self.is_held_strongly() || self.is_held_weakly()
     }
 
-    /// Whether the owner's object is sure to exist, so that it may be called or passed on.
-    #[inline]
+    /// Returns whether the owner's object is sure to exist, so that it may be called or passed on.
     pub(crate) fn is_callable(&self) -> bool {
-        self.strong_handles != 0 || self.is_manager()
+        self.strong_refs != 0 || self.is_context_mgr()
     }
 
-    pub(crate) fn owner_is_told(&self, strength: Strength) -> bool {
+    /// Returns whether the owner has been told to take this reference, and not to drop it since.
+    /// This is C's `has_strong_ref` or `has_weak_ref`.
+    pub(crate) fn owner_has_ref(&self, strength: Strength) -> bool {
         match strength {
-            Strength::Weak => self.weak != Owner::Untold,
-            Strength::Strong => self.strong != Owner::Untold,
+            Strength::Weak => self.weak != OwnerRef::None,
+            Strength::Strong => self.strong != OwnerRef::None,
         }
     }
 
-    /// The references that are not handles.
-    pub(crate) fn local(&self, strength: Strength) -> u32 {
-        let (buffers, owner) = match strength {
-            Strength::Weak => (self.local_weak, self.weak),
-            Strength::Strong => (self.local_strong, self.strong),
+    /// Returns C's `local_strong_refs` or `local_weak_refs`, which count a pending reference too.
+    pub(crate) fn local_refs(&self, strength: Strength) -> u32 {
+        let (buffers, owner_ref) = match strength {
+            Strength::Weak => (self.local_weak_refs, self.weak),
+            Strength::Strong => (self.local_strong_refs, self.strong),
         };
-        buffers.saturating_add(owner.is_reference().into())
+        buffers + u32::from(owner_ref.holds_node())
     }
 }

@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The processes that have opened one device, and their manager.
+//! What the processes of one device share. This is C's `binder_context`.
 
 use crate::{
     defs::{
         names::{Escaped, ShortName},
-        FlatObject,
+        FlatBinderObject,
     },
-    node::NodeAddress,
-    process::{driver::Driver, mount::Mount, Process, Purpose},
+    node::{self, WeakNodeRef},
+    process::{driver::Driver, mount::Mount, ChargeTo, Process},
     record::{history::LocalHistory, log},
     sys::{
         heap,
@@ -22,20 +22,20 @@ use crate::{
 #[pin_data]
 pub(crate) struct Context {
     pub(crate) driver: Arc<Driver>,
-    /// If the device is in a binderfs that has logs.
+    /// The binderfs that has the device, if that was mounted with logs.
     pub(crate) mount: Option<Arc<Mount>>,
     name: KVec<u8>,
-    /// For records, which outlive the context.
+    /// Records keep this name, because they outlive the context.
     pub(crate) short_name: ShortName<32>,
-    /// The one lock that is taken inside a process's.
+    /// This is the only lock of the protocol that is taken inside a process's lock.
     #[pin]
     manager: SpinLock<Manager>,
 }
 
 #[derive(Default)]
 struct Manager {
-    node: Option<NodeAddress>,
-    /// Every manager must have the euid of the first.
+    node: Option<WeakNodeRef>,
+    /// Every context manager must have the euid of the first.
     euid: Option<u32>,
 }
 
@@ -65,54 +65,60 @@ impl Context {
         Escaped(&self.name)
     }
 
-    /// If the device is in a mount with `stats=local`.
-    #[inline]
+    /// Returns the mount and its own records, if the device is in a mount with `stats=local`.
     pub(crate) fn local_history(&self) -> Option<(&Mount, &LocalHistory)> {
         let mount = self.mount.as_deref()?;
         Some((mount, mount.history.as_deref()?))
     }
 
-    /// The node that handle 0 names.
-    pub(crate) fn manager(&self) -> Option<NodeAddress> {
+    /// Returns the node that handle 0 names.
+    pub(crate) fn context_mgr_node(&self) -> Option<WeakNodeRef> {
         self.manager.lock().node.clone()
     }
 
-    pub(crate) fn is_manager(&self, process: &Arc<Process>) -> bool {
+    pub(crate) fn is_context_mgr(&self, process: &Arc<Process>) -> bool {
         self.manager.lock().is(process)
     }
 
-    /// `BINDER_SET_CONTEXT_MGR`.
-    pub(crate) fn appoint(&self, process: &Arc<Process>, object: &FlatObject) -> Result {
-        let taken = || {
-            debug!(
-                UserError,
-                "{}: {} has a context manager already",
-                log::current(),
-                self.escaped_name()
-            );
-            Err(EBUSY)
-        };
-        if self.manager.lock().node.is_some() {
-            return taken();
-        }
-        security::binder_set_context_mgr(&process.credentials)?;
+    /// Handles `BINDER_SET_CONTEXT_MGR` and `BINDER_SET_CONTEXT_MGR_EXT`.
+    pub(crate) fn set_context_mgr(
+        &self,
+        process: &Arc<Process>,
+        object: &FlatBinderObject,
+    ) -> Result {
+        // `EBUSY` goes before the security module's answer, which needs the lock dropped.
+        self.check_has_no_manager(&self.manager.lock())?;
+        security::binder_set_context_mgr(&process.cred)?;
 
-        let mut process = process.lock();
-        process.make_room_for_node(Purpose::Own)?;
+        let mut guard = process.lock();
+        let (inner, slot) = node::reserve(&mut guard, ChargeTo::Current)?;
         let mut manager = self.manager.lock();
-        if manager.node.is_some() {
-            return taken();
-        }
+        self.check_has_no_manager(&manager)?;
         let euid = task::euid();
         if *manager.euid.get_or_insert(euid) != euid {
             user_error!("only the user of the first context manager can be the next");
             return Err(EPERM);
         }
-        manager.node = Some(process.make_manager_node(object)?);
+        let node = inner.find_or_add_node(slot, object, false)?;
+        manager.node = Some(inner.make_context_mgr_node(process, node));
         Ok(())
     }
 
-    pub(crate) fn resign(&self, process: &Arc<Process>) {
+    fn check_has_no_manager(&self, manager: &Manager) -> Result {
+        if manager.node.is_none() {
+            return Ok(());
+        }
+        debug!(
+            UserError,
+            "{}: {} has a context manager already",
+            log::current(),
+            self.escaped_name()
+        );
+        Err(EBUSY)
+    }
+
+    /// Leaves the context without a manager, if `process` is that.
+    pub(crate) fn clear_context_mgr(&self, process: &Arc<Process>) {
         let mut manager = self.manager.lock();
         if manager.is(process) {
             // The caller has another reference to the process, so this frees nothing.

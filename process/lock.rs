@@ -1,165 +1,321 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A process's lock, and the two types that say what a function may do with it.
+//! A process's lock, and every way in which it is dropped for a while.
+//!
+//! One spinlock guards a process's [`Inner`]. No thread holds the locks of two processes, and
+//! nothing sleeps, allocates or touches user memory under one.
+//!
+//! A call site shows whether the lock may be dropped:
+//!
+//! - `guard.method()` is a method of [`Inner`], which cannot drop the lock. The only exceptions are
+//!   the methods of [`Guard`] in this file.
+//! - `function(guard, ..)` may drop it. Whatever the caller knew of the process may then have
+//!   changed, and ids may be stale.
 
 use core::{
     convert::Infallible,
+    mem,
     ops::{Deref, DerefMut},
 };
 
-use super::{Process, State};
+use super::{Inner, Process};
 use crate::{
+    collections::{GrowRequest, Id, Reservation, Slab},
     sys::{
+        check,
+        heap::NoMemory,
         prelude::*,
-        sync::{CondVar, CondVarTimeoutResult, SpinLockGuard},
-        wait,
+        sync::{CondVarTimeoutResult, SpinLockGuard},
+        task::Task,
+        wait::{self, NoPreemption, WakeKind},
     },
-    table::Id,
 };
 
-/// A process whose lock is held, and stays held: this type has no way to drop it.
-pub(crate) struct Held<'a> {
+/// A long loop keeps the lock for this many turns.
+const TURNS_PER_HOLD: u32 = 16;
+
+/// A checked build does not verify a process with more objects, which would take too long.
+const MAX_VERIFIED_OBJECTS: usize = 4096;
+
+/// A process whose lock is held.
+pub(crate) struct Guard<'a> {
     pub(crate) process: &'a Arc<Process>,
-    guard: SpinLockGuard<'a, State>,
+    inner: SpinLockGuard<'a, Inner>,
+    /// `drop` fills this in. Fields are dropped in their order, so the wake-ups follow the unlock.
+    after_unlock: Option<AfterUnlock<'a>>,
+    turns: u32,
 }
 
-/// A process whose lock is held, with the right to drop it for a while.
+/// The wake-ups that are due once the lock is dropped, like the kernel's `wake_q`.
 ///
-/// So a function that takes `&mut Locked` may sleep, and whatever its caller knew of the state may
-/// have changed when it returns.
-pub(crate) struct Locked<'a> {
-    held: Held<'a>,
-    steps: u32,
+/// A thread that was woken under the lock would at once have to wait for that lock.
+#[derive(Default)]
+pub(crate) struct Wakeups {
+    task: Option<(ARef<Task>, WakeKind)>,
+    pollers: bool,
+    freeze_wait: bool,
 }
 
-/// How many turns of a long loop keep the lock.
-const STEPS_PER_HOLD: u32 = 16;
+/// Makes the wake-ups when it is dropped.
+///
+/// The current task cannot be preempted until then. Otherwise a thread could be left asleep on its
+/// work for as long as a sender of low priority has to wait for a CPU.
+struct AfterUnlock<'a> {
+    process: &'a Process,
+    wakeups: Wakeups,
+    _no_preemption: NoPreemption,
+}
+
+/// Names the memory cgroup that pays if a table of the locked process has to grow.
+#[derive(Clone, Copy)]
+pub(crate) enum ChargeTo<'a> {
+    /// The current task pays, because it acts by its own choice.
+    Current,
+    /// The locked process pays, because it has asked for the object or decides to keep it.
+    Owner,
+    /// The object is a call to the locked process. That pays up to the size of its mapping, and the
+    /// caller beyond it, so that nobody can run up a bill for another by calling it.
+    OwnerThenCaller,
+    /// The object is in a reply to this caller, who pays beyond the size of the mapping.
+    CurrentThen(&'a Process),
+}
 
 impl Process {
-    /// No thread ever holds the locks of two processes.
     #[inline]
-    pub(crate) fn lock(self: &Arc<Self>) -> Locked<'_> {
-        Locked {
-            held: Held {
-                process: self,
-                guard: self.state.lock(),
-            },
-            steps: 0,
+    pub(crate) fn lock(self: &Arc<Self>) -> Guard<'_> {
+        Guard {
+            process: self,
+            inner: self.inner.lock(),
+            after_unlock: None,
+            turns: 0,
         }
     }
 }
 
-impl Locked<'_> {
+impl<'a> Guard<'a> {
+    /// Runs `action` with the lock dropped.
     #[inline]
     pub(crate) fn unlocked<R>(&mut self, action: impl FnOnce() -> R) -> R {
-        self.check();
-        wait::unlocked(&mut self.held.guard, action)
+        let after_unlock = self.prepare_to_unlock();
+        wait::unlocked(&mut self.inner, || {
+            drop(after_unlock);
+            action()
+        })
     }
 
-    /// Until the current thread is woken.
-    #[inline]
-    pub(crate) fn sleep(&mut self, jiffies: Option<usize>) {
-        self.check();
-        wait::sleep(&mut self.held.guard, jiffies);
+    /// Drops the lock, and sleeps until a wake-up, a signal or the `deadline`.
+    pub(crate) fn sleep(&mut self, deadline: Option<u64>) {
+        let after_unlock = self.prepare_to_unlock();
+        wait::sleep(&mut self.inner, deadline, || drop(after_unlock));
     }
 
-    pub(super) fn wait_for(&mut self, event: &CondVar, jiffies: usize) -> CondVarTimeoutResult {
-        self.check();
-        event.wait_interruptible_timeout(&mut self.held.guard, jiffies)
+    /// Drops the lock, and sleeps on the process's `freeze_wait`.
+    pub(super) fn sleep_on_freeze_wait(&mut self, jiffies: usize) -> CondVarTimeoutResult {
+        drop(self.prepare_to_unlock());
+        let queue = &self.process.freeze_wait;
+        queue.wait_interruptible_timeout(&mut self.inner, jiffies)
     }
 
-    /// For each turn of a loop that userspace can make long.
-    #[inline]
-    pub(crate) fn pace(&mut self) {
-        // Reaching the shelves of a large table makes a turn about twice as long.
-        self.steps = self.steps.wrapping_add(1 + u32::from(self.has_large_table));
-        if self.steps >= STEPS_PER_HOLD {
-            self.steps = 0;
-            self.pause();
+    /// Now and then drops the lock, and lets other tasks run.
+    ///
+    /// Every loop that userspace can make long calls this in each turn.
+    pub(crate) fn cond_resched_lock(&mut self) {
+        self.turns += 1;
+        if self.turns == TURNS_PER_HOLD {
+            self.turns = 0;
+            self.unlocked(wait::cond_resched);
         }
     }
 
-    /// Lets others have the lock and the CPU.
+    /// Reserves a slot in `slab`, and drops the lock if that has to grow.
+    ///
+    /// The results borrow the guard, so the slot is still free when it is used.
     #[inline]
-    fn pause(&mut self) {
-        let (process, may_shrink) = (self.process, self.has_large_table);
-        self.unlocked(|| {
-            wait::cond_resched();
-            // A hold of its own lets the caller's loop keep `self` in registers.
-            if may_shrink {
-                process.lock().shrink_tables();
+    pub(crate) fn reserve<T: Default>(
+        &mut self,
+        charge_to: ChargeTo<'_>,
+        slab: fn(&mut Inner) -> &mut Slab<T>,
+    ) -> Result<(&mut Inner, Reservation<'_, T>), NoMemory> {
+        self.reserve_with(charge_to, slab, Slab::reserve)
+    }
+
+    /// Does what [`Self::reserve`] does, but lets `choose` find the slot.
+    #[inline]
+    pub(crate) fn reserve_with<'g, T: Default>(
+        &'g mut self,
+        charge_to: ChargeTo<'_>,
+        slab: fn(&mut Inner) -> &mut Slab<T>,
+        choose: impl Fn(&mut Slab<T>) -> Result<Reservation<'g, T>, GrowRequest>,
+    ) -> Result<(&'g mut Inner, Reservation<'g, T>), NoMemory> {
+        loop {
+            match choose(slab(self)) {
+                Ok(slot) => return Ok((self, slot)),
+                Err(request) => self.grow(charge_to, slab, request)?,
             }
-        });
-    }
-
-    /// Visits each entry that `after` steps to.
-    #[inline]
-    pub(crate) fn for_each<T>(
-        &mut self,
-        after: impl Fn(&State, Option<Id<T>>) -> Option<Id<T>>,
-        mut visit: impl FnMut(&mut Self, Id<T>),
-    ) {
-        let Ok(()) = self.try_for_each(after, |process, id| {
-            visit(process, id);
-            Ok::<(), Infallible>(())
-        });
-    }
-
-    /// Like [`Self::for_each`], up to the first error.
-    #[inline]
-    pub(crate) fn try_for_each<T, E>(
-        &mut self,
-        after: impl Fn(&State, Option<Id<T>>) -> Option<Id<T>>,
-        mut visit: impl FnMut(&mut Self, Id<T>) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let mut last = None;
-        while let Some(id) = after(self, last) {
-            visit(self, id)?;
-            last = Some(id);
-            self.pace();
         }
+    }
+
+    /// Does what [`Self::reserve`] does, for a slot in each of two slabs.
+    #[inline]
+    pub(crate) fn reserve_two<A: Default, B: Default>(
+        &mut self,
+        charge_to: ChargeTo<'_>,
+        first: fn(&mut Inner) -> &mut Slab<A>,
+        second: fn(&mut Inner) -> &mut Slab<B>,
+    ) -> Result<(&mut Inner, TwoSlots<'_, A, B>), NoMemory> {
+        loop {
+            match (first(self).reserve(), second(self).reserve()) {
+                (Ok(a), Ok(b)) => return Ok((self, (a, b))),
+                (Err(request), _) => self.grow(charge_to, first, request)?,
+                (_, Err(request)) => self.grow(charge_to, second, request)?,
+            }
+        }
+    }
+
+    #[cold]
+    fn grow<T: Default>(
+        &mut self,
+        charge_to: ChargeTo<'_>,
+        slab: fn(&mut Inner) -> &mut Slab<T>,
+        request: GrowRequest,
+    ) -> Result<(), NoMemory> {
+        let objects = self.nodes.bytes() + self.refs.bytes();
+        let calls = self.buffers.bytes() + self.calls.incoming().bytes();
+        let is_small = objects + calls < self.buffers.size() as usize;
+        let payer = match charge_to {
+            ChargeTo::Owner => Some(self.process.pages.memcg()),
+            ChargeTo::OwnerThenCaller if is_small => Some(self.process.pages.memcg()),
+            // By not acknowledging, the process could keep nodes that its caller has let go of.
+            ChargeTo::CurrentThen(caller) if !is_small && !self.nodes.has_many_pending() => {
+                Some(caller.pages.memcg())
+            }
+            _ => None,
+        };
+        let prealloc = self.unlocked(|| match payer {
+            Some(memcg) => memcg.charge(|| request.allocate()),
+            None => request.allocate(),
+        })?;
+        slab(self).grow(prealloc);
         Ok(())
     }
+
+    /// Takes the wake-ups that are due. A checked build also verifies the tables here.
+    #[inline]
+    fn prepare_to_unlock(&mut self) -> Option<AfterUnlock<'a>> {
+        if cfg!(debug_assertions) {
+            self.verify_now_and_then();
+        }
+        if !self.wakeups.are_due() {
+            return None;
+        }
+        let after_unlock = AfterUnlock {
+            process: self.process,
+            wakeups: mem::take(&mut self.wakeups),
+            _no_preemption: NoPreemption::begin(),
+        };
+        // On `PREEMPT_RT`, preemption stays on. There the lock's priority inheritance protects the
+        // wake-ups, so they are made now.
+        Some(after_unlock).filter(|_| !wait::IS_PREEMPT_RT)
+    }
 }
 
-#[cfg(debug_assertions)]
-impl Drop for Held<'_> {
+type TwoSlots<'lock, A, B> = (Reservation<'lock, A>, Reservation<'lock, B>);
+
+impl Drop for Guard<'_> {
+    #[inline]
     fn drop(&mut self) {
-        self.check();
+        self.after_unlock = self.prepare_to_unlock();
     }
 }
 
-impl<'a> Deref for Locked<'a> {
-    type Target = Held<'a>;
+impl Deref for Guard<'_> {
+    type Target = Inner;
 
-    fn deref(&self) -> &Held<'a> {
-        &self.held
+    fn deref(&self) -> &Inner {
+        &self.inner
     }
 }
 
-impl DerefMut for Locked<'_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.held
+impl DerefMut for Guard<'_> {
+    fn deref_mut(&mut self) -> &mut Inner {
+        &mut self.inner
     }
 }
 
-impl Deref for Held<'_> {
-    type Target = State;
+/// Visits each object that `after` steps to, and drops the lock now and then.
+pub(crate) fn for_each<'a, T>(
+    guard: &mut Guard<'a>,
+    after: impl Fn(&Inner, Option<Id<T>>) -> Option<Id<T>>,
+    mut visit: impl FnMut(&mut Guard<'a>, Id<T>),
+) {
+    let Ok(()) = try_for_each(guard, after, |guard, id| {
+        visit(guard, id);
+        Ok::<(), Infallible>(())
+    });
+}
 
-    fn deref(&self) -> &State {
-        &self.guard
+/// Does what [`for_each`] does, up to the first error.
+pub(crate) fn try_for_each<'a, T, E>(
+    guard: &mut Guard<'a>,
+    after: impl Fn(&Inner, Option<Id<T>>) -> Option<Id<T>>,
+    mut visit: impl FnMut(&mut Guard<'a>, Id<T>) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut previous = None;
+    while let Some(id) = after(guard, previous) {
+        visit(guard, id)?;
+        previous = Some(id);
+        guard.cond_resched_lock();
+    }
+    Ok(())
+}
+
+impl Wakeups {
+    /// Wakes a thread that sleeps in [`Guard::sleep`].
+    pub(crate) fn add_task(&mut self, task: &ARef<Task>, kind: WakeKind) {
+        // A hold seldom wakes two threads, so the earlier one is simply woken now.
+        if let Some((earlier, kind)) = self.task.replace((task.clone(), kind)) {
+            wait::wake(&earlier, kind);
+        }
+    }
+
+    /// Wakes the threads that sleep in `poll`.
+    pub(crate) fn add_pollers(&mut self) {
+        self.pollers = true;
+    }
+
+    pub(super) fn add_freeze_wait(&mut self) {
+        self.freeze_wait = true;
+    }
+
+    fn are_due(&self) -> bool {
+        self.task.is_some() | self.pollers | self.freeze_wait
     }
 }
 
-impl DerefMut for Held<'_> {
-    fn deref_mut(&mut self) -> &mut State {
-        &mut self.guard
+impl Drop for AfterUnlock<'_> {
+    fn drop(&mut self) {
+        if let Some((task, kind)) = &self.wakeups.task {
+            wait::wake(task, *kind);
+        }
+        if self.wakeups.pollers {
+            self.process.pollers.notify();
+        }
+        if self.wakeups.freeze_wait {
+            self.process.freeze_wait.notify_all();
+        }
     }
 }
 
-impl Held<'_> {
-    /// For borrowing several parts at once.
-    pub(crate) fn state(&mut self) -> &mut State {
-        self
+impl Inner {
+    /// Verifies a process with *n* objects at every *n*th unlock, so that the cost stays level.
+    fn verify_now_and_then(&mut self) {
+        let unlocks = self.unverified_unlocks;
+        self.unverified_unlocks = unlocks.saturating_add(check::STEPS_PER_UNLOCK);
+        if self.object_count() <= MAX_VERIFIED_OBJECTS.min(self.unverified_unlocks as usize) {
+            self.unverified_unlocks = 0;
+            if let Err(invariant) = self.verify() {
+                check::warn(format_args!("it does not hold that {invariant}"));
+            }
+        }
     }
 }

@@ -1,119 +1,106 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a binderfs with logs keeps of the opens of its own devices.
+//! What a binderfs with logs keeps of the processes of its own devices.
 //!
 //! It has a lock of its own, so that reading a container's logs takes none that others need.
 
-use core::{cmp::Reverse, mem};
+use core::mem;
 
 use super::{
-    roster::{key, Key, Roster},
+    registry::{first_key_of, EntryReservation, Key, ProcList, Registry},
     Process,
 };
 use crate::{
     defs::Pid,
     record::{counters::Counters, history::LocalHistory},
     sys::{
-        heap::{self, RBTree, RBTreeNodeReservation},
+        heap,
         pid::PidRef,
         prelude::*,
         sync::{new_spinlock, SpinLock},
     },
 };
 
-/// The pids of this many processes can still be translated after they have left.
-const DEPARTURES: usize = 32;
+/// The pids of this many processes can still be translated after they have been unregistered.
+const PAST_PIDS: usize = 32;
 
 #[pin_data]
 pub(crate) struct Mount {
-    /// With `stats=local`.
+    /// A mount with `stats=local` has records of its own.
     pub(crate) history: Option<Arc<LocalHistory>>,
     #[pin]
     members: SpinLock<Members>,
 }
 
-#[derive(Default)]
 struct Members {
-    /// For as long as the driver lists them.
-    processes: RBTree<Key, Member>,
-    /// What the processes that have left had counted.
-    retired: Counters,
-    /// The latest first.
-    departed: [Option<(Pid, PidRef)>; DEPARTURES],
-}
-
-struct Member {
-    process: Arc<Process>,
-    identity: PidRef,
+    registry: Registry<PidRef>,
+    /// The latest comes first.
+    past_pids: [Option<(Pid, PidRef)>; PAST_PIDS],
 }
 
 impl Mount {
     pub(crate) fn new(history: Option<Arc<LocalHistory>>) -> Result<Arc<Self>> {
+        let members = Members {
+            registry: Registry::new(),
+            past_pids: Default::default(),
+        };
         let mount = pin_init!(Self {
             history,
-            members <- new_spinlock!(Members::default(), "binder::mount"),
+            members <- new_spinlock!(members, "binder::mount"),
         });
         Arc::pin_init(mount, heap::flags())
     }
 
-    /// Lists the process that `open` makes, which cannot fail once that has succeeded.
-    pub(crate) fn admit(
+    /// Lists the process that `open` makes. Nothing can fail once `open` has succeeded.
+    pub(crate) fn register(
         &self,
         open: impl FnOnce() -> Result<Arc<Process>>,
     ) -> Result<Arc<Process>> {
-        let node = RBTreeNodeReservation::new(heap::flags())?;
+        let memory = EntryReservation::new(heap::flags())?;
         let process = open()?;
-        let member = Member {
-            process: process.clone(),
-            identity: PidRef::of(&process.task),
-        };
-        let node = node.into_node(key(&process), member);
-        self.members.lock().processes.insert(node);
+        let pid = PidRef::of(&process.task);
+        self.members.lock().registry.insert(memory, &process, pid);
         Ok(process)
     }
 
-    /// Does nothing the second time.
-    pub(super) fn retire(&self, process: &Process, counters: &Counters) {
-        let (key, mut members) = (key(process), self.members.lock());
-        let identity = members.processes.get(&key).map(|it| it.identity.clone());
-        let Some(identity) = identity else {
+    pub(super) fn unregister(&self, process: &Process, counters: &Counters) {
+        let mut members = self.members.lock();
+        let Some((_, pid)) = members.registry.get(process.pid, process.serial) else {
             return;
         };
-        let node = members.processes.remove_node(&key);
-        members.retired.add(counters);
-        let mut oldest = Some((process.pid, identity));
-        for place in &mut members.departed {
-            mem::swap(place, &mut oldest);
+        let mut oldest = Some((process.pid, pid.clone()));
+        for past in &mut members.past_pids {
+            mem::swap(past, &mut oldest);
         }
+        let entry = members.registry.remove(process, counters);
         drop(members);
-        drop((node, oldest));
+        drop((entry, oldest));
     }
 
-    pub(crate) fn retired_counters(&self) -> Counters {
-        self.members.lock().retired
+    /// Returns the sum of the counters of the processes that are no longer listed.
+    pub(crate) fn past_counters(&self) -> Counters {
+        self.members.lock().registry.past_counters
     }
 
-    /// A task that is alive, or a process of this mount whose messages or records have outlived it.
-    pub(crate) fn identify(&self, pid: Pid) -> Option<PidRef> {
+    /// Finds a live task, or a process of this mount whose buffers or records have outlived it.
+    pub(crate) fn find_pid(&self, pid: Pid) -> Option<PidRef> {
         PidRef::find(pid).or_else(|| {
             let members = &mut *self.members.lock();
-            let cursor = members
-                .processes
-                .cursor_lower_bound(&(pid, Reverse(u64::MAX)));
-            let member = cursor.and_then(|cursor| {
-                let (key, member) = cursor.current();
-                (key.0 == pid).then(|| member.identity.clone())
-            });
-            let mut departed = members.departed.iter().flatten();
-            member.or_else(|| departed.find(|it| it.0 == pid).map(|it| it.1.clone()))
+            let listed = members
+                .registry
+                .lower_bound(first_key_of(pid), |process, found| {
+                    (process.pid == pid).then(|| found.clone())
+                });
+            let mut past = members.past_pids.iter().flatten();
+            let listed = listed.flatten();
+            listed.or_else(|| past.find(|it| it.0 == pid).map(|it| it.1.clone()))
         })
     }
 }
 
-impl Roster for Mount {
-    fn first_from(&self, key: Key) -> Option<Arc<Process>> {
-        let members = &mut *self.members.lock();
-        let cursor = members.processes.cursor_lower_bound(&key)?;
-        Some(cursor.current().1.process.clone())
+impl ProcList for Mount {
+    fn lower_bound(&self, key: Key) -> Option<Arc<Process>> {
+        let registry = &mut self.members.lock().registry;
+        registry.lower_bound(key, |process, _| process.clone())
     }
 }

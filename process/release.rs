@@ -1,14 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The end of a process.
+//! The end of a process. This is C's `binder_deferred_release`.
 //!
-//! Others may still hold its nodes, be writing its buffers or be handling its calls. Each of those
-//! stays in the dead process's tables until its holder lets go, and the last one buries it.
+//! A release drops the lock often, and other processes go on using this one meanwhile. The order of
+//! its steps makes that safe:
+//!
+//! 1. The process stops being the context manager, so that a new one can take over as soon as
+//!    anybody hears of the death.
+//! 2. It is marked as dead. Every sender looks at that under the lock before it queues a transaction
+//!    or adds a ref, so the steps below cannot miss an object that comes later.
+//! 3. Its threads go. That fails the calls that they were handling, and moves the work that they
+//!    had not read to the process's `todo`, where step 7 finds it.
+//! 4. Its nodes forget what they have told userspace, since nobody is left to tell. A node that
+//!    nothing holds is freed.
+//! 5. The watchers get their death notifications.
+//! 6. Its refs go, and with them its own notifications, which need a ref to name their node.
+//! 7. Its buffers go, which fails the calls that are still queued. This comes after step 5, so a
+//!    caller that reads `BR_DEAD_REPLY` for such a call has its `BR_DEAD_BINDER` queued already.
+//!
+//! Other processes may still hold refs to its nodes, be filling its buffers, or be handling its
+//! calls. The `Process` stays registered until the last of these is gone, and whoever lets go of
+//! one calls [`free_if_unused`].
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{Locked, Process};
-use crate::{death::Event, sys::prelude::*};
+use super::{Guard, Process};
+use crate::{
+    death::{self, Event},
+    node::{self, refs},
+    sys::prelude::*,
+    thread,
+    transaction::buffer,
+};
 
 impl Process {
     pub(crate) fn release(self: &Arc<Self>) {
@@ -18,43 +41,38 @@ impl Process {
             self.pid,
             self.context.escaped_name()
         );
-        self.context.resign(self);
+        self.context.clear_context_mgr(self);
 
-        let mut process = self.lock();
+        let mut guard = self.lock();
         self.is_dead.store(true, Relaxed);
-        process.remove_all_threads();
-        if process.orphan_all_nodes() {
+        thread::release_all(&mut guard);
+        if node::release_all(&mut guard) {
             debug!(DeadNode, "{} has died, and others hold its nodes", self.pid);
         }
-        process.announce(Event::Death);
-        process.remove_all_handles();
-        process.remove_all_notices();
-        process.remove_all_messages();
-        process.is_released = true;
-        process.unlock_and_bury();
+        death::notify_watchers(&mut guard, Event::Death);
+        refs::release_all(&mut guard);
+        death::release_all(&mut guard);
+        buffer::release_all(&mut guard);
+        guard.is_released = true;
+        free_if_unused(guard);
         self.reclaim_all();
     }
 }
 
-impl Locked<'_> {
-    /// For whoever has let go of something in a process that may be dead.
-    #[inline]
-    pub(crate) fn unlock_and_bury(self) {
-        if self.is_released {
-            self.bury_if_forgotten();
-        }
+/// Unlocks a process, and unregisters it if it is released and nothing of it is held any more.
+pub(crate) fn free_if_unused(guard: Guard<'_>) {
+    let is_unused = guard.is_released
+        && guard.nodes.is_empty()
+        && guard.buffers.is_empty()
+        && guard.calls.outgoing().is_empty();
+    if !is_unused {
+        return;
     }
-
-    #[cold]
-    fn bury_if_forgotten(mut self) {
-        self.shrink_tables();
-        if self.nodes.is_empty() && self.buffers.is_empty() && self.calls.outgoing().is_empty() {
-            let (process, counters) = (self.process, self.counters);
-            drop(self);
-            process.context.driver.retire(process, &counters);
-            if let Some(mount) = &process.context.mount {
-                mount.retire(process, &counters);
-            }
-        }
+    let process = guard.process;
+    let counters = guard.counters;
+    drop(guard);
+    process.context.driver.unregister(process, &counters);
+    if let Some(mount) = &process.context.mount {
+        mount.unregister(process, &counters);
     }
 }

@@ -10,7 +10,7 @@ pub(crate) enum Counted {
     Process,
     Thread,
     Node,
-    Handle,
+    Ref,
     Death,
     Transaction,
     Completion,
@@ -19,7 +19,7 @@ pub(crate) enum Counted {
 
 pub(crate) const KINDS: usize = Counted::Freeze as usize + 1;
 
-/// All of them wrap.
+/// The figures of `stats`, all of which wrap.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counters {
     pub(crate) commands: [u32; bc::NAMES.len()],
@@ -27,7 +27,6 @@ pub(crate) struct Counters {
     pub(crate) created: [u32; KINDS],
 }
 
-#[inline]
 fn bump(counters: &mut [u32], which: usize) {
     if let Some(counter) = counters.get_mut(which) {
         *counter = counter.wrapping_add(1);
@@ -41,17 +40,14 @@ pub(crate) fn add_all(sums: &mut [u32], more: &[u32]) {
 }
 
 impl Counters {
-    #[inline]
     pub(crate) fn command(&mut self, code: u32) {
         bump(&mut self.commands, number(code));
     }
 
-    #[inline]
     pub(crate) fn returned(&mut self, code: u32) {
         bump(&mut self.returns, number(code));
     }
 
-    #[inline]
     pub(crate) fn created(&mut self, kind: Counted) {
         bump(&mut self.created, kind as usize);
     }

@@ -6,12 +6,12 @@ use core::fmt;
 
 use crate::{
     allocator::NoSpace,
-    defs::{br, limits::Limit, payload::Flaw, ExtendedError},
+    defs::{br, limits::Limit, payload::PayloadError, ExtendedError},
     sys::{self, heap::NoMemory, prelude::*},
 };
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Cause {
+pub(crate) enum TransactionError {
     /// The sender has no such handle, or only a weak one.
     BadTarget,
     /// The call is to handle 0, in the manager's own thread group.
@@ -19,20 +19,22 @@ pub(crate) enum Cause {
     NoManager,
     /// The receiver was dead from the start.
     Dead,
-    /// The receiver, or the one thread that could have taken it, went while it was on its way.
+    /// The receiver, or the one thread that could have taken it, has gone while the transaction
+    /// was on its way.
     Died,
     NoMapping,
     Frozen,
     Security(Hook),
-    /// The sender's security context could not be had. Holds the errno.
-    Label(i16),
+    /// The sender's security context could not be had. This has the errno.
+    Secctx(i16),
     Protocol(Misuse),
-    Malformed(Flaw),
+    Malformed(PayloadError),
     NoSpace(NoSpace),
     NoMemory,
     Limit(Limit),
-    /// The receiver has no free fd, or could not be told of the message.
+    /// The receiver has no free fd.
     ReceiverFds,
+    /// The receiver's read buffer could not be written.
     ReceiverBuffer,
 }
 
@@ -47,10 +49,10 @@ pub(crate) enum Hook {
 pub(crate) enum Misuse {
     ReplyWithoutCall,
     CallWhileWaiting,
-    CallWithUnreadMessage,
+    CallWithUnreadTransaction,
 }
 
-impl Cause {
+impl TransactionError {
     pub(crate) fn return_code(self) -> u32 {
         match self {
             Self::NoManager | Self::Dead | Self::Died | Self::NoMapping => br::DEAD_REPLY,
@@ -59,13 +61,15 @@ impl Cause {
         }
     }
 
-    /// For the extended error: negative, or 0 where the return code says it all.
+    /// Returns the errno of the extended error: negative, or 0 where the return code says it all.
     pub(crate) fn errno(self) -> i32 {
-        use Flaw::{BadFd, FdsNotAccepted, MisplacedObject, UnreadableData, UnreadableOffsets};
+        use PayloadError::{
+            BadFd, FdsNotAccepted, MisplacedObject, UnreadableData, UnreadableOffsets,
+        };
 
         let error = match self {
             Self::Died | Self::Frozen => return 0,
-            Self::Label(errno) => return errno.into(),
+            Self::Secctx(errno) => return errno.into(),
             Self::NoMapping => ESRCH,
             Self::Security(_) | Self::Malformed(FdsNotAccepted) => EPERM,
             Self::Protocol(_) => sys::eproto(),
@@ -73,7 +77,7 @@ impl Cause {
             Self::Malformed(BadFd) => EBADF,
             Self::BadTarget | Self::OwnProcess | Self::NoManager | Self::Dead => EINVAL,
             Self::Malformed(_) => EINVAL,
-            Self::NoMemory | Self::NoSpace(NoSpace::NoMemory) => ENOMEM,
+            Self::NoMemory => ENOMEM,
             Self::NoSpace(_) => ENOSPC,
             Self::Limit(_) => sys::edquot(),
             Self::ReceiverFds => EMFILE,
@@ -85,12 +89,12 @@ impl Cause {
     pub(crate) fn extended_error(self, id: u32) -> ExtendedError {
         ExtendedError {
             id,
-            code: self.return_code(),
-            errno: self.errno(),
+            command: self.return_code(),
+            param: self.errno(),
         }
     }
 
-    /// Whether a correct sender could not have caused it.
+    /// Returns whether a correct sender could not have caused it.
     pub(crate) fn is_senders_fault(self) -> bool {
         matches!(
             self,
@@ -99,11 +103,11 @@ impl Cause {
     }
 }
 
-/// The fields of a record in `failures`.
-impl fmt::Display for Cause {
+/// Prints the fields of a record in `failures`.
+impl fmt::Display for TransactionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (cause, detail) = match *self {
-            Self::Malformed(flaw) => return write!(f, "cause=malformed detail={flaw}"),
+            Self::Malformed(error) => return write!(f, "cause=malformed detail={error}"),
             Self::Limit(limit) => {
                 return write!(f, "cause=limit detail={limit} limit={}", limit.value())
             }
@@ -117,10 +121,10 @@ impl fmt::Display for Cause {
             Self::Security(Hook::Call) => ("security", "call"),
             Self::Security(Hook::TransferBinder) => ("security", "transfer-binder"),
             Self::Security(Hook::TransferFile) => ("security", "transfer-file"),
-            Self::Label(_) => ("security", "no-security-context"),
+            Self::Secctx(_) => ("security", "no-security-context"),
             Self::Protocol(Misuse::ReplyWithoutCall) => ("protocol", "reply-without-call"),
             Self::Protocol(Misuse::CallWhileWaiting) => ("protocol", "call-while-waiting"),
-            Self::Protocol(Misuse::CallWithUnreadMessage) => {
+            Self::Protocol(Misuse::CallWithUnreadTransaction) => {
                 ("protocol", "call-with-unread-message")
             }
             Self::NoSpace(NoSpace::LargerThanMapping) => ("too-large", "larger-than-mapping"),
@@ -131,7 +135,7 @@ impl fmt::Display for Cause {
             Self::NoSpace(NoSpace::MappingFull) => ("mapping-full", "no-gap-large-enough"),
             Self::NoSpace(NoSpace::OnewayFull) => ("oneway-full", "half-of-mapping"),
             Self::NoSpace(NoSpace::OnewayShare) => ("oneway-share", "senders-share"),
-            Self::NoMemory | Self::NoSpace(NoSpace::NoMemory) => ("no-memory", "allocation-failed"),
+            Self::NoMemory => ("no-memory", "allocation-failed"),
             Self::ReceiverFds => ("receiver", "no-free-fd"),
             Self::ReceiverBuffer => ("receiver", "bad-read-buffer"),
         };
@@ -139,31 +143,37 @@ impl fmt::Display for Cause {
     }
 }
 
-impl From<Flaw> for Cause {
-    fn from(flaw: Flaw) -> Self {
-        Self::Malformed(flaw)
+impl From<PayloadError> for TransactionError {
+    fn from(error: PayloadError) -> Self {
+        Self::Malformed(error)
     }
 }
 
-impl From<Limit> for Cause {
+impl From<NoSpace> for TransactionError {
+    fn from(reason: NoSpace) -> Self {
+        Self::NoSpace(reason)
+    }
+}
+
+impl From<Limit> for TransactionError {
     fn from(limit: Limit) -> Self {
         Self::Limit(limit)
     }
 }
 
-impl From<NoMemory> for Cause {
+impl From<NoMemory> for TransactionError {
     fn from(_: NoMemory) -> Self {
         Self::NoMemory
     }
 }
 
-/// For what is not a transaction, and so leaves no record: a limit is named in the kernel log.
-impl From<Cause> for Error {
-    fn from(cause: Cause) -> Self {
-        if let Cause::Limit(limit) = cause {
+/// A command that is not a transaction leaves no record, so a limit is named in the kernel log.
+impl From<TransactionError> for Error {
+    fn from(error: TransactionError) -> Self {
+        if let TransactionError::Limit(limit) = error {
             user_error!("has reached its limit of {} {limit}", limit.value());
         }
-        match cause.errno() {
+        match error.errno() {
             0 => ESRCH,
             errno => Error::from_errno(errno),
         }

@@ -5,7 +5,7 @@
 use core::mem;
 
 use super::{
-    lines::{Entry, Explanation},
+    lines::{FailureRecord, LogEntry},
     ring::Ring,
 };
 use crate::{
@@ -21,14 +21,15 @@ use crate::{
 
 /// How many lines the two transaction logs have.
 const LOG_LINES: usize = 32;
-const EXPLANATIONS: usize = 64;
+const FAILURE_RECORDS: usize = 64;
 
-/// One for each of [`Explanation::pids`], so that they can be translated after the tasks are gone.
-type Cast = [Option<PidRef>; 7];
+/// Has a reference for each of [`FailureRecord::pids`], so that they can be translated
+/// after the tasks are gone.
+type PidRefs = [Option<PidRef>; 7];
 
 pub(crate) struct History {
-    /// One for each CPU, so that a call writes no shared cache line.
-    sent: KVec<Ring<Entry, LOG_LINES>>,
+    /// Each CPU has a ring, so that a call writes no shared cache line.
+    sent: KVec<Ring<LogEntry, LOG_LINES>>,
     pub(crate) failures: Failures,
     pub(crate) reports: Family,
 }
@@ -46,20 +47,19 @@ impl History {
         })
     }
 
-    #[inline(always)]
-    pub(crate) fn note_sent(&self, write: impl FnOnce(&mut Entry)) {
+    pub(crate) fn add_sent(&self, entry: &LogEntry) {
         // A thread that has just moved uses another CPU's ring, which does no harm.
         if let Some(ring) = self.sent.get(sys::current_cpu() as usize) {
-            ring.overwrite_oldest(write);
+            ring.push(entry);
         }
     }
 
-    /// The latest of all CPUs, oldest first.
-    pub(crate) fn latest_sent(&self) -> Result<Vec<Entry>, NoMemory> {
+    /// Returns the latest entries of all CPUs, the oldest first.
+    pub(crate) fn latest_sent(&self) -> Result<Vec<LogEntry>, NoMemory> {
         let mut latest = Vec::new();
         for ring in &self.sent {
             ring.copy_to(&mut latest, |&entry| entry)?;
-            latest.sort_by_key(|entry| core::cmp::Reverse(entry.header.sent_at));
+            latest.sort_by_key(|entry| core::cmp::Reverse(entry.header.start_time));
             while latest.len() > LOG_LINES {
                 latest.pop();
             }
@@ -69,9 +69,9 @@ impl History {
     }
 }
 
-/// What a mount with `stats=local` has in place of the driver's, so that no other pushes it out.
+/// The history of a mount with `stats=local`, from which no other mount can push a record out.
 pub(crate) struct LocalHistory {
-    sent: Ring<Entry, LOG_LINES>,
+    sent: Ring<LogEntry, LOG_LINES>,
     pub(crate) failures: Failures,
 }
 
@@ -81,79 +81,82 @@ impl LocalHistory {
         Ok(Arc::new(Self { sent, failures }, heap::flags())?)
     }
 
-    pub(crate) fn note_sent(&self, write: impl FnOnce(&mut Entry)) {
-        self.sent.overwrite_oldest(write);
+    pub(crate) fn add_sent(&self, entry: &LogEntry) {
+        self.sent.push(entry);
     }
 
-    pub(crate) fn latest_sent(&self) -> Result<Vec<Entry>, NoMemory> {
+    pub(crate) fn latest_sent(&self) -> Result<Vec<LogEntry>, NoMemory> {
         self.sent.copy(|&entry| entry)
     }
 }
 
 pub(crate) struct Failures {
-    sends: Ring<Entry, LOG_LINES>,
-    /// With a cast, if the reader is to see its own pids.
-    explanations: Ring<(Explanation, Option<Cast>), EXPLANATIONS>,
+    sends: Ring<LogEntry, LOG_LINES>,
+    /// A record has [`PidRefs`] if a reader is to see the pids of its own namespace.
+    records: Ring<(FailureRecord, Option<PidRefs>), FAILURE_RECORDS>,
 }
 
 impl Failures {
     fn new() -> Result<Self> {
         Ok(Self {
             sends: Ring::new()?,
-            explanations: Ring::new()?,
+            records: Ring::new()?,
         })
     }
 
-    pub(crate) fn note_send(&self, entry: &Entry) {
-        self.sends.overwrite_oldest(|slot| *slot = *entry);
+    pub(crate) fn add_send(&self, entry: &LogEntry) {
+        self.sends.push(entry);
     }
 
-    /// If it repeats a record, it takes that one's place and count, and becomes the newest.
-    pub(crate) fn explain(&self, explanation: &mut Explanation) {
-        self.add(explanation, None);
+    /// Adds a record. One that repeats an earlier record replaces it, and takes over its count.
+    pub(crate) fn add(&self, record: &mut FailureRecord) {
+        self.insert(record, None);
     }
 
-    /// Likewise, for readers in any pid namespace.
-    pub(crate) fn explain_locally(
+    /// Adds a record whose pids are translated for each reader's pid namespace.
+    pub(crate) fn add_local(
         &self,
-        explanation: &mut Explanation,
-        identify: impl Fn(Pid) -> Option<PidRef>,
+        record: &mut FailureRecord,
+        find_pid: impl Fn(Pid) -> Option<PidRef>,
     ) {
-        let mut cast = Cast::default();
-        for (identity, &mut pid) in cast.iter_mut().zip(explanation.pids()) {
-            *identity = identify(pid);
+        let mut pid_refs = PidRefs::default();
+        for (pid_ref, &mut pid) in pid_refs.iter_mut().zip(record.pids()) {
+            *pid_ref = find_pid(pid);
         }
-        self.add(explanation, Some(cast));
+        self.insert(record, Some(pid_refs));
     }
 
-    /// The cast that is replaced is dropped without the lock.
-    fn add(&self, new: &mut Explanation, mut cast: Option<Cast>) {
+    /// The pids of the record that is replaced are dropped without the lock.
+    fn insert(&self, new: &mut FailureRecord, mut pid_refs: Option<PidRefs>) {
         let like = *new;
-        self.explanations.overwrite_like(
+        self.records.overwrite_like(
             |(old, _)| old.is_repeated_by(&like),
-            |(old, old_cast), is_repeat| {
-                (new.repeats, new.first_failed_at) = match is_repeat {
-                    true => (old.repeats + 1, old.first_failed_at),
-                    false => (0, new.failed_at),
-                };
+            |(old, old_pid_refs), is_repeat| {
+                new.repeats = 0;
+                new.first_failed_at = new.failed_at;
+                if is_repeat {
+                    new.repeats = old.repeats + 1;
+                    new.first_failed_at = old.first_failed_at;
+                }
                 *old = *new;
-                mem::swap(old_cast, &mut cast);
+                mem::swap(old_pid_refs, &mut pid_refs);
             },
         );
     }
 
-    /// The oldest first, as are the explanations.
-    pub(crate) fn sends(&self) -> Result<Vec<Entry>, NoMemory> {
+    /// Returns the lines of `failed_transaction_log`, the oldest first.
+    pub(crate) fn sends(&self) -> Result<Vec<LogEntry>, NoMemory> {
         self.sends.copy(|&entry| entry)
     }
 
-    pub(crate) fn explanations(&self) -> Result<Vec<Explanation>, NoMemory> {
-        self.explanations.copy(|(explanation, cast)| {
-            let mut explanation = *explanation;
-            for (pid, identity) in explanation.pids().zip(cast.iter().flatten()) {
-                *pid = identity.as_ref().map_or(0, PidRef::vnr);
+    /// Returns the lines of `failures`, the oldest first.
+    pub(crate) fn records(&self) -> Result<Vec<FailureRecord>, NoMemory> {
+        self.records.copy(|(record, pid_refs)| {
+            let mut record = *record;
+            for (pid, pid_ref) in record.pids().zip(pid_refs.iter().flatten()) {
+                *pid = pid_ref.as_ref().map_or(0, PidRef::vnr);
             }
-            explanation
+            record
         })
     }
 }

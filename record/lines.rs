@@ -7,42 +7,42 @@ use core::fmt;
 use crate::{
     allocator::Usage,
     defs::{br, name_of, names::ShortName, Header, Kind, Party, Pid},
-    record::failure::Cause,
+    record::failure::TransactionError,
     sys::pid::TaskState,
 };
 
 /// A transaction as it was sent.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Entry {
+pub(crate) struct LogEntry {
     pub(crate) header: Header,
     pub(crate) to: Party,
     pub(crate) node: u32,
     pub(crate) handle: u32,
     pub(crate) data_size: u64,
     pub(crate) offsets_size: u32,
-    /// Why it was refused.
-    pub(crate) cause: Option<Cause>,
+    /// The transaction was refused for this reason.
+    pub(crate) error: Option<TransactionError>,
     pub(crate) context: ShortName<32>,
 }
 
 /// All that is known of a failure.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Explanation {
-    pub(crate) entry: Entry,
+pub(crate) struct FailureRecord {
+    pub(crate) entry: LogEntry,
     pub(crate) failed_at: u64,
     pub(crate) from_name: ShortName<16>,
     pub(crate) to_name: ShortName<16>,
     pub(crate) object: Option<u32>,
     pub(crate) space: Option<Space>,
-    /// How often the same has failed before, and when it first did.
+    /// The same has failed this often before, for the first time at `first_failed_at`.
     pub(crate) repeats: u64,
     pub(crate) first_failed_at: u64,
 }
 
-impl Explanation {
-    /// One process has sent the same kind of message to the same place, with the same result.
+impl FailureRecord {
+    /// Returns whether one process has sent the same kind of transaction to the same place, with the same result.
     pub(super) fn is_repeated_by(&self, other: &Self) -> bool {
-        let essence = |Self { entry, .. }: &Self| {
+        let key = |Self { entry, .. }: &Self| {
             let Header {
                 from, kind, code, ..
             } = entry.header;
@@ -52,11 +52,11 @@ impl Explanation {
                 entry.node,
                 code,
                 kind,
-                entry.cause,
+                entry.error,
                 entry.context.0,
             )
         };
-        essence(self) == essence(other)
+        key(self) == key(other)
     }
 
     pub(super) fn pids(&mut self) -> impl Iterator<Item = &mut Pid> {
@@ -67,7 +67,7 @@ impl Explanation {
     }
 }
 
-/// The receiver's mapping, when a message did not fit. All figures are bytes.
+/// The receiver's mapping, when a transaction did not fit. All figures are bytes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Space {
     pub(crate) needed: u64,
@@ -78,7 +78,7 @@ pub(crate) struct Space {
     pub(crate) holders: [Holder; 3],
     /// How much of that space the receiver has read and not freed.
     pub(crate) unfreed: Unfreed,
-    pub(crate) halt: Option<TaskState>,
+    pub(crate) task_state: Option<TaskState>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -92,7 +92,7 @@ pub(crate) struct Holder {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Unfreed(pub(crate) Usage);
 
-/// Its fields, each with a space before it. None if it is empty.
+/// Prints the fields, each with a space before it, unless nothing is unfreed.
 impl fmt::Display for Unfreed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
@@ -104,20 +104,21 @@ impl fmt::Display for Unfreed {
     }
 }
 
-/// The field that says why a party does not run, with a space before it. None if it runs.
-pub(crate) struct Halted(pub(crate) &'static str, pub(crate) Option<TaskState>);
+/// The field that says why a party does not run, with a space before it. It is empty for
+/// a party that runs.
+pub(crate) struct NotRunning(pub(crate) &'static str, pub(crate) Option<TaskState>);
 
-impl fmt::Display for Halted {
+impl fmt::Display for NotRunning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self(_, None) => Ok(()),
-            Self(role, halt) => write!(f, " {role}_state={}", word_for(halt)),
+            Self(role, task_state) => write!(f, " {role}_state={}", state_name(task_state)),
         }
     }
 }
 
-pub(crate) fn word_for(halt: Option<TaskState>) -> &'static str {
-    match halt {
+pub(crate) fn state_name(task_state: Option<TaskState>) -> &'static str {
+    match task_state {
         None => "running",
         Some(TaskState::Frozen) => "frozen",
         Some(TaskState::Stopped) => "stopped",
@@ -133,11 +134,17 @@ impl fmt::Display for Seconds {
     }
 }
 
-/// A line of `transaction_log`. Its `l` is a line of the C driver's source, and here always 0.
-impl fmt::Display for Entry {
+/// Prints a line of `transaction_log`. Its `l` is a line of the C driver's source, and here always 0.
+impl fmt::Display for LogEntry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
-            header: Header { id, from, kind, .. },
+            header:
+                Header {
+                    debug_id: id,
+                    from,
+                    kind,
+                    ..
+                },
             to,
             context,
             node,
@@ -152,10 +159,10 @@ impl fmt::Display for Entry {
             self.handle,
             self.data_size as u32,
             self.offsets_size,
-            self.cause.map_or(0, Cause::return_code),
+            self.error.map_or(0, TransactionError::return_code),
         ]
         .map(|figure| figure as i32);
-        let errno = self.cause.map_or(0, Cause::errno);
+        let errno = self.error.map_or(0, TransactionError::errno);
         write!(
             f,
             "{id}: {kind} from {from} to {to} context {context} node {node} "
@@ -181,8 +188,8 @@ impl fmt::Display for Named {
     }
 }
 
-/// A line of `failures`.
-impl fmt::Display for Explanation {
+/// Prints a line of `failures`.
+impl fmt::Display for FailureRecord {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
             entry,
@@ -190,8 +197,14 @@ impl fmt::Display for Explanation {
             to_name,
             ..
         } = self;
-        let Entry {
-            header: Header { id, from, code, .. },
+        let LogEntry {
+            header:
+                Header {
+                    debug_id: id,
+                    from,
+                    code,
+                    ..
+                },
             to,
             context,
             node,
@@ -207,9 +220,9 @@ impl fmt::Display for Explanation {
         let (from, to) = (Named("from", *from, *from_name), Named("to", *to, *to_name));
         write!(f, "{from} {to} ")?;
         write!(f, "node={node} code={code} size={}", entry.data_size)?;
-        if let Some(cause) = entry.cause {
-            let result = name_of(br::NAMES, cause.return_code());
-            write!(f, " result={result} errno={} {cause}", -cause.errno())?;
+        if let Some(error) = entry.error {
+            let result = name_of(br::NAMES, error.return_code());
+            write!(f, " result={result} errno={} {error}", -error.errno())?;
         }
         if let Some(object) = self.object {
             write!(f, " object={object}")?;
@@ -234,7 +247,7 @@ impl fmt::Display for Space {
             oneway_free,
             holders,
             unfreed,
-            halt,
+            task_state,
         } = self;
         write!(f, "needed={needed} mapping={mapping} ")?;
         write!(f, "largest_gap={largest_gap} oneway_free={oneway_free}")?;
@@ -252,6 +265,6 @@ impl fmt::Display for Space {
             write!(f, " holder{n}_pid={pid} holder{n}_name={name}")?;
             write!(f, " holder{n}_bytes={bytes} holder{n}_buffers={buffers}")?;
         }
-        write!(f, "{unfreed}{}", Halted("to", *halt))
+        write!(f, "{unfreed}{}", NotRunning("to", *task_state))
     }
 }

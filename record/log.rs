@@ -27,13 +27,12 @@ const ARMED: u32 = 1;
 const STOPPED: u32 = 2;
 
 impl Topic {
-    #[inline]
     pub(crate) fn is_on(self) -> bool {
         params::debug_mask() & self as u32 != 0
     }
 }
 
-/// The current thread.
+/// Returns the current thread.
 pub(crate) fn current() -> Party {
     let current = current!();
     Party {
@@ -57,8 +56,7 @@ pub(crate) fn note_user_error() {
     params::replace_stop_on_user_error(ARMED, STOPPED);
 }
 
-/// Whether every ioctl is to wait.
-#[inline]
+/// Returns whether every ioctl is to wait.
 pub(crate) fn is_stopped() -> bool {
     params::stop_on_user_error() >= STOPPED
 }

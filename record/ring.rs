@@ -11,7 +11,7 @@ use crate::sys::{
 /// The last `N` records.
 pub(super) struct Ring<T, const N: usize>(Pin<KBox<SpinLock<Records<T, N>>>>);
 
-// Aligned so that two CPUs' locks are not in one cache line.
+// This is aligned so that two CPUs' locks are not in one cache line.
 #[repr(align(64))]
 struct Records<T, const N: usize> {
     records: Vec<T>,
@@ -19,18 +19,18 @@ struct Records<T, const N: usize> {
 }
 
 impl<T, const N: usize> Records<T, N> {
-    /// The places of those that have been written, the oldest first.
-    fn places(&self) -> impl DoubleEndedIterator<Item = usize> {
+    /// Returns the indices of the records that have been written, the oldest first.
+    fn indices(&self) -> impl DoubleEndedIterator<Item = usize> {
         (self.written.saturating_sub(N as u64)..self.written).map(|number| number as usize % N)
     }
 
     /// Moves the newest record that fits behind all others.
     fn make_newest(&mut self, fits: impl Fn(&T) -> bool) -> Option<()> {
-        let is_it = |&place: &usize| self.records.get(place).is_some_and(&fits);
-        let found = self.places().rev().find(is_it)?;
-        let later = self.places().skip_while(|&place| place != found).skip(1);
-        later.fold(found, |place, next| {
-            self.records.swap(place, next);
+        let is_it = |&index: &usize| self.records.get(index).is_some_and(&fits);
+        let found = self.indices().rev().find(is_it)?;
+        let later = self.indices().skip_while(|&index| index != found).skip(1);
+        later.fold(found, |index, next| {
+            self.records.swap(index, next);
             next
         });
         Some(())
@@ -53,13 +53,17 @@ impl<T: Default + Unpin, const N: usize> Ring<T, N> {
         KBox::pin_init(lock, heap::flags()).map(Self)
     }
 
-    #[inline(always)]
-    pub(super) fn overwrite_oldest(&self, write: impl FnOnce(&mut T)) {
+    /// Replaces the oldest record.
+    #[inline]
+    pub(super) fn push(&self, record: &T)
+    where
+        T: Copy,
+    {
         let ring = &mut *self.0.lock();
         if let Some(slot) = ring.records.get_mut(ring.written as usize % N) {
-            write(slot);
+            *slot = *record;
         }
-        ring.written = ring.written.wrapping_add(1);
+        ring.written += 1;
     }
 
     /// Has `write` replace the newest record that `fits`, or else the oldest, and tells it which.
@@ -71,9 +75,9 @@ impl<T: Default + Unpin, const N: usize> Ring<T, N> {
     ) {
         let ring = &mut *self.0.lock();
         let is_found = ring.make_newest(fits).is_some();
-        ring.written = ring.written.wrapping_add((!is_found).into());
-        let newest = ring.places().next_back();
-        if let Some(slot) = newest.and_then(|place| ring.records.get_mut(place)) {
+        ring.written += u64::from(!is_found);
+        let newest = ring.indices().next_back();
+        if let Some(slot) = newest.and_then(|index| ring.records.get_mut(index)) {
             write(slot, is_found);
         }
     }
@@ -86,7 +90,7 @@ impl<T: Default + Unpin, const N: usize> Ring<T, N> {
     ) -> Result<(), NoMemory> {
         copy.reserve(N)?;
         let ring = self.0.lock();
-        for record in ring.places().filter_map(|place| ring.records.get(place)) {
+        for record in ring.indices().filter_map(|index| ring.records.get(index)) {
             copy.push_within_capacity(view(record))
                 .map_err(|_| NoMemory)?;
         }

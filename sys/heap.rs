@@ -5,15 +5,14 @@
 use core::{
     mem::{self, ManuallyDrop},
     ops::{Deref, DerefMut},
-    ptr::NonNull,
 };
 
 use kernel::alloc::{AllocError, Flags};
-pub(crate) use kernel::rbtree::{RBTree, RBTreeNodeReservation};
+pub(crate) use kernel::rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation};
 
 use super::{bindings, prelude::*};
 
-/// For one allocation. They depend on who pays: see [`super::memcg::Memcg::charge`].
+/// Returns the flags for one allocation. They depend on who pays: see [`super::memcg::Memcg::charge`].
 #[inline]
 pub(crate) fn flags() -> Flags {
     // SAFETY: `Flags` is a `gfp_t`, which the crate offers no other way to make.
@@ -37,8 +36,16 @@ impl From<NoMemory> for Error {
 
 pub(crate) type Box<T> = KBox<T>;
 
-pub(crate) fn boxed<T>(value: T) -> Result<Box<T>, NoMemory> {
-    Ok(KBox::new(value, flags())?)
+/// Allocates an array of default values, without building it on the stack first.
+pub(crate) fn boxed_array<T: Default, const N: usize>() -> Result<Box<[T; N]>, NoMemory> {
+    let mut array = KBox::<[T; N]>::new_uninit(flags())?;
+    let first = array.as_mut_ptr().cast::<T>();
+    for index in 0..N {
+        // SAFETY: The index is within the allocation.
+        unsafe { first.add(index).write(T::default()) };
+    }
+    // SAFETY: Every element has been written.
+    Ok(unsafe { array.assume_init() })
 }
 
 /// A `KVVec` that never calls the allocator while it has no capacity, not even when it is dropped.
@@ -82,7 +89,7 @@ impl<T> Vec<T> {
         self.0.drain_all()
     }
 
-    /// With the kernel's heapsort, since `core`'s sort takes kilobytes of stack and can panic.
+    /// Sorts with the kernel's heapsort, since `core`'s sort takes kilobytes of stack and can panic.
     /// Equal keys come in any order. May sleep.
     pub(crate) fn sort_by_key<K: Ord, F: Fn(&T) -> K>(&mut self, key: F) {
         /// # Safety
@@ -102,15 +109,6 @@ impl<T> Vec<T> {
         let (compare, key) = (compare::<T, K, F>, (&raw const key).cast());
         // SAFETY: It only swaps whole values of the slice, and gives `compare` two and `key`.
         unsafe { bindings::rb_shim_sort(values, count, size_of::<T>(), Some(compare), key) };
-    }
-
-    /// Moves all values of `other` here, if they fit.
-    pub(crate) fn take_from(&mut self, other: &mut Self) {
-        if other.len() <= self.capacity() - self.len() {
-            for value in other.drain() {
-                let _cannot_fail = self.push_within_capacity(value);
-            }
-        }
     }
 }
 
@@ -142,61 +140,6 @@ impl<T> Drop for Vec<T> {
         if self.capacity() != 0 {
             // SAFETY: This is the last use of the field.
             unsafe { ManuallyDrop::drop(&mut self.0) };
-        }
-    }
-}
-
-/// A [`Vec`] that is full and stays so, and is a word smaller.
-///
-/// # Invariants
-///
-/// It is empty, or has the parts of a `KVVec` whose length is its capacity.
-pub(crate) struct Array<T>(NonNull<[T]>);
-
-// SAFETY: It owns its values, as a vector does.
-unsafe impl<T: Send> Send for Array<T> {}
-
-impl<T: Default> Array<T> {
-    pub(crate) fn of_defaults(count: usize) -> Result<Self, NoMemory> {
-        const { assert!(mem::size_of::<T>() != 0) };
-        let mut values = Vec::with_capacity(count)?;
-        while values.push_within_capacity(T::default()).is_ok() {}
-        let array = Self(NonNull::from(&mut *values));
-        // INVARIANT: The vector is full, and the array takes over from it.
-        mem::forget(values);
-        Ok(array)
-    }
-}
-
-impl<T> Default for Array<T> {
-    fn default() -> Self {
-        Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0))
-    }
-}
-
-impl<T> Deref for Array<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        // SAFETY: By the invariant.
-        unsafe { self.0.as_ref() }
-    }
-}
-
-impl<T> DerefMut for Array<T> {
-    fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: By the invariant.
-        unsafe { self.0.as_mut() }
-    }
-}
-
-impl<T> Drop for Array<T> {
-    #[inline]
-    fn drop(&mut self) {
-        let len = self.len();
-        if len != 0 {
-            // SAFETY: By the invariant, and this is the last use of the parts.
-            drop(unsafe { KVVec::from_raw_parts(self.0.as_ptr().cast::<T>(), len, len) });
         }
     }
 }

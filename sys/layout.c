@@ -34,9 +34,7 @@ static void __used tasks(void)
 	FIELD(task_struct, pid);
 	FIELD(task_struct, policy);
 	FIELD(task_struct, se.custom_slice);
-	FIELD(task_struct, se.exec_start);
 	FIELD(task_struct, se.slice);
-	FIELD(task_struct, se.sum_exec_runtime);
 	FIELD(task_struct, signal);
 	FIELD(task_struct, static_prio);
 	FIELD(task_struct, tgid);

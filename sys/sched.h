@@ -5,7 +5,8 @@
 #include <linux/sched.h>
 #include <uapi/linux/sched/types.h>
 
-bool rb_shim_has_sys_nice(struct task_struct *task);
+bool rb_shim_has_sys_nice(void);
+void binder_wait_for_work(ktime_t deadline);
 bool rb_shim_resets_on_fork(struct task_struct *task);
 
 #endif

@@ -45,36 +45,6 @@ void rb_shim_warn(void)
 	WARN_ON(true);
 }
 
-bool rb_shim_get_six_words(u64 *to, const u64 __user *from)
-{
-	if (should_fail_usercopy() || !user_read_access_begin(from, 6 * sizeof(*from)))
-		return false;
-	unsafe_get_user(to[0], &from[0], fault);
-	unsafe_get_user(to[1], &from[1], fault);
-	unsafe_get_user(to[2], &from[2], fault);
-	unsafe_get_user(to[3], &from[3], fault);
-	unsafe_get_user(to[4], &from[4], fault);
-	unsafe_get_user(to[5], &from[5], fault);
-	user_read_access_end();
-	return true;
-fault:
-	user_read_access_end();
-	return false;
-}
-
-bool rb_shim_put_two_of_six(u64 __user *to, size_t i, u64 one, size_t j, u64 other)
-{
-	if (should_fail_usercopy() || !user_write_access_begin(to, 6 * sizeof(*to)))
-		return false;
-	unsafe_put_user(one, &to[i], fault);
-	unsafe_put_user(other, &to[j], fault);
-	user_write_access_end();
-	return true;
-fault:
-	user_write_access_end();
-	return false;
-}
-
 bool rb_shim_is_writable(u8 __user *address)
 {
 	u8 byte;

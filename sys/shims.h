@@ -36,8 +36,6 @@ unsigned int rb_shim_current_cpu(void);
 void rb_shim_sort(void *values, size_t count, size_t size, cmp_r_func_t compare, const void *data);
 
 void rb_shim_warn(void);
-bool rb_shim_get_six_words(u64 *to, const u64 __user *from);
-bool rb_shim_put_two_of_six(u64 __user *to, size_t i, u64 one, size_t j, u64 other);
 bool rb_shim_is_writable(u8 __user *address);
 
 void rb_shim_prepare_to_sleep(void);

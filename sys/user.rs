@@ -8,13 +8,13 @@ use core::{mem::MaybeUninit, slice};
 
 use super::{bindings, prelude::*};
 
-/// An address that is too large for this machine becomes one that no process has.
+/// Converts an address. One that is too large for this machine becomes one that no process has.
 #[inline]
 fn pointer(address: u64) -> *mut c_void {
     usize::try_from(address).unwrap_or(usize::MAX) as *mut c_void
 }
 
-/// Returns how many bytes could not be read. Those are zeroed.
+/// Copies from userspace, and returns how many bytes could not be read. Those are zeroed.
 ///
 /// # Safety
 ///
@@ -54,33 +54,7 @@ pub(crate) fn write(address: u64, bytes: &[u8]) -> Result {
     }
 }
 
-/// Like [`read`] for six words, at a third of the cost.
-#[inline]
-pub(crate) fn read_six_words(address: u64) -> Result<[u64; 6]> {
-    let (mut words, from) = (MaybeUninit::<[u64; 6]>::uninit(), pointer(address).cast());
-    // SAFETY: `words` has room for six, and the kernel checks the address.
-    if !unsafe { bindings::rb_shim_get_six_words(words.as_mut_ptr().cast(), from) } {
-        return Err(EFAULT);
-    }
-    // SAFETY: The copy wrote every word.
-    Ok(unsafe { words.assume_init() })
-}
-
-/// Writes two of six words, by their numbers.
-#[inline]
-pub(crate) fn write_two_of_six<const A: usize, const B: usize>(
-    address: u64,
-    a: u64,
-    b: u64,
-) -> Result {
-    const { assert!(A < 6 && B < 6) };
-    // SAFETY: Both numbers are in range, and the kernel checks the address.
-    let is_written =
-        unsafe { bindings::rb_shim_put_two_of_six(pointer(address).cast(), A, a, B, b) };
-    is_written.then_some(()).ok_or(EFAULT)
-}
-
-/// Whether this byte can be written just now. It keeps its value.
+/// Tells whether this byte can be written just now. It keeps its value.
 #[inline]
 pub(crate) fn is_writable(address: u64) -> bool {
     // SAFETY: The kernel checks the address.
@@ -140,7 +114,7 @@ impl<const N: usize> Staging<N> {
                 end.cast::<[u8; LEN]>().write(bytes);
             }
             // INVARIANT: Those bytes were just written.
-            self.len = len.wrapping_add(LEN);
+            self.len = len + LEN;
         }
     }
 

@@ -6,7 +6,7 @@
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Looper {
     bits: u8,
-    /// It was asked for, and counts against [`Pool::max`].
+    /// The thread was started for a `BR_SPAWN_LOOPER`, and counts against [`Pool::max`].
     counted: bool,
 }
 
@@ -26,10 +26,11 @@ pub(crate) struct Pool {
     pub(crate) requested: bool,
 }
 
-/// What was wrong with a looper command. It takes effect all the same.
+/// What was wrong with a looper command. The command takes effect all the same.
 pub(crate) type Misuse = &'static str;
 
 impl Looper {
+    /// Handles `BC_REGISTER_LOOPER`.
     pub(crate) fn register(&mut self, pool: &mut Pool) -> Result<(), Misuse> {
         self.bits |= REGISTERED;
         if self.bits & ENTERED != 0 {
@@ -44,6 +45,7 @@ impl Looper {
         Ok(())
     }
 
+    /// Handles `BC_ENTER_LOOPER`.
     pub(crate) fn enter(&mut self) -> Result<(), Misuse> {
         self.bits |= ENTERED;
         if self.bits & REGISTERED != 0 {
@@ -57,6 +59,7 @@ impl Looper {
         Err(what)
     }
 
+    /// Handles `BC_EXIT_LOOPER`.
     pub(crate) fn exit(&mut self) {
         self.bits |= EXITED;
     }
@@ -73,37 +76,33 @@ impl Looper {
         self.bits & (REGISTERED | ENTERED) != 0
     }
 
-    /// It has not written `BC_EXIT_LOOPER` either.
+    /// Returns whether the thread is a looper that has not written `BC_EXIT_LOOPER`.
     pub(crate) fn is_in_loop(self) -> bool {
         self.is_looper() && self.bits & EXITED == 0
     }
 
-    /// Whether it may be sent `BR_FINISHED`.
+    /// Returns whether the thread may be sent `BR_FINISHED`.
     pub(crate) fn may_finish(self) -> bool {
         self.counted && self.bits & ENTERED == 0
     }
 
-    /// Gives its place in the pool back.
+    /// Gives the thread's place in the pool back.
     pub(crate) fn finish(&mut self, pool: &mut Pool) {
         pool.started = pool.started.saturating_sub(self.counted.into());
         self.counted = false;
     }
 
+    /// Returns C's `BINDER_LOOPER_STATE_` bits.
     pub(crate) fn bits(self, is_waiting: bool) -> u8 {
         self.bits | if is_waiting { WAITING } else { 0 }
     }
 }
 
 impl Pool {
-    #[inline]
-    pub(crate) fn may_grow(&self) -> bool {
-        self.started < self.max && !self.requested
-    }
-
-    /// With no thread idle: whether to ask for one, which then counts as done.
-    #[inline]
+    /// Returns whether a process that has no waiting thread is to read `BR_SPAWN_LOOPER`, which
+    /// then counts as done.
     pub(crate) fn request(&mut self) -> bool {
-        let asks = self.may_grow();
+        let asks = self.started < self.max && !self.requested;
         self.requested |= asks;
         asks
     }

@@ -1,48 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Growing a process's pool of threads, and letting idle ones go.
+//! Growing a process's pool of looper threads, and letting idle ones go.
 
-use super::{looper::Pool, Returns, ThreadId, Threads};
+use super::{looper::Pool, todo, ReadBuffer, ThreadId, Threads};
 use crate::{
-    process::{Held, Locked, State},
+    process::{Guard, Inner},
     record::log,
-    sys::{self, params, wait::msecs_to_jiffies},
+    sys::{self, params},
 };
 
-#[derive(Default)]
-pub(super) struct Patience {
-    /// When a thread was last asked for.
-    asked_at: u64,
-    /// What the process has set in place of `idle_timeout_ms`.
-    timeout_ms: Option<u32>,
-}
+/// A thread has been idle for as long as its process allows.
+pub(super) struct TimedOut;
 
 impl Threads {
     pub(crate) fn pool(&self) -> Pool {
         self.pool
     }
 
-    /// When the `BR_SPAWN_LOOPER` that no thread has answered was read.
-    pub(crate) fn unanswered_since(&self) -> Option<u64> {
-        self.pool.requested.then_some(self.patience.asked_at)
+    /// Returns when a `BR_SPAWN_LOOPER` was read, if no thread has answered it yet.
+    pub(crate) fn spawn_requested_at(&self) -> Option<u64> {
+        self.pool.requested.then_some(self.spawn_requested_at)
     }
 
-    /// `BINDER_SET_MAX_THREADS`.
-    pub(crate) fn set_max(&mut self, max: u32) {
+    /// Handles `BINDER_SET_MAX_THREADS`.
+    pub(crate) fn set_max_threads(&mut self, max: u32) {
         self.pool.max = max;
     }
 
-    /// 0 for never.
-    #[inline]
-    pub(super) fn idle_timeout_ms(&self) -> u32 {
-        self.patience
-            .timeout_ms
-            .unwrap_or_else(params::idle_timeout_ms)
-    }
-
-    pub(super) fn join_pool(&mut self, thread: ThreadId, was_asked: bool) {
+    /// Handles `BC_REGISTER_LOOPER` if the thread `was_requested`, and otherwise `BC_ENTER_LOOPER`.
+    pub(super) fn join_pool(&mut self, thread: ThreadId, was_requested: bool) {
         let looper = &mut self.table[thread].looper;
-        let joined = if was_asked {
+        let joined = if was_requested {
             looper.register(&mut self.pool)
         } else {
             looper.enter()
@@ -54,56 +42,58 @@ impl Threads {
     }
 }
 
-impl Locked<'_> {
-    /// `BINDER_SET_IDLE_TIMEOUT`.
-    pub(crate) fn set_idle_timeout(&mut self, nanoseconds: u64) {
-        let timeout_ms = nanoseconds
-            .div_ceil(1_000_000)
-            .try_into()
-            .unwrap_or(u32::MAX);
-        self.threads.patience.timeout_ms = Some(timeout_ms);
-        self.wake_sleepers();
-    }
+/// Handles `BINDER_SET_IDLE_TIMEOUT`.
+pub(crate) fn set_idle_timeout(guard: &mut Guard<'_>, nanoseconds: u64) {
+    guard.threads.idle_timeout = Some(nanoseconds);
+    todo::wake_all_threads(guard);
 }
 
-impl Held<'_> {
-    /// Has a looper start another, if it was the last that was idle.
-    #[inline]
-    pub(super) fn grow_pool(&mut self, thread: ThreadId, returns: &mut Returns) {
-        if self.threads.idle_count() == 0
-            && self.threads.pool.may_grow()
-            && returns.has_noop()
-            && self.threads[thread].looper.is_looper()
+impl Inner {
+    /// Has a looper that ends a read start another, if no thread is left waiting.
+    pub(super) fn request_looper(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+        let threads = &mut self.threads;
+        if threads.waiting_count() == 0
+            && read_buffer.has_noop()
+            && threads[thread].looper.is_looper()
+            && threads.pool.request()
         {
-            self.ask_for_looper(returns);
+            threads.spawn_requested_at = sys::now();
+            read_buffer.put_spawn_looper(&mut self.counters);
         }
     }
 
-    #[cold]
-    fn ask_for_looper(&mut self, returns: &mut Returns) {
-        if self.threads.pool.request() {
-            self.threads.patience.asked_at = sys::now();
-            returns.ask_for_looper(&mut self.counters);
+    /// Returns until when a thread that waits for the process's work may sleep, if there is a limit.
+    ///
+    /// The first call that finds a limit sets `idle_since`.
+    #[inline]
+    pub(super) fn idle_deadline(
+        &self,
+        id: ThreadId,
+        idle_since: &mut Option<u64>,
+    ) -> Result<Option<u64>, TimedOut> {
+        let default = || u64::from(params::idle_timeout_ms()) * 1_000_000;
+        let timeout = self.threads.idle_timeout.unwrap_or_else(default);
+        if timeout == 0 || !self.threads[id].looper.may_finish() {
+            return Ok(None);
+        }
+        let now = sys::now();
+        let deadline = idle_since.get_or_insert(now).saturating_add(timeout);
+        if now < deadline {
+            Ok(Some(deadline))
+        } else if self.needs_idle_thread(id) {
+            // A tiny time-out must not make the thread spin.
+            Ok(Some(now.saturating_add(timeout.max(1_000_000))))
+        } else {
+            Err(TimedOut)
         }
     }
-}
 
-impl State {
-    /// How many jiffies a thread that may finish is to sleep for, or 0 if it is to finish now.
-    #[cold]
-    pub(super) fn jiffies_left(&self, thread: ThreadId, idle_since: &mut Option<u64>) -> usize {
-        let (now, timeout_ms) = (sys::now(), self.threads.idle_timeout_ms());
-        let idle_ms = now.saturating_sub(*idle_since.get_or_insert(now)) / 1_000_000;
-        match u64::from(timeout_ms).saturating_sub(idle_ms) {
-            0 if self.is_needed(thread) => msecs_to_jiffies(timeout_ms),
-            left_ms => msecs_to_jiffies(left_ms as u32),
-        }
-    }
-
-    /// Only a reader can be asked for a thread. So while others are busy, the last idle one stays:
-    /// the next call would have to wait for them.
-    fn is_needed(&self, thread: ThreadId) -> bool {
-        let is_last = self.threads.idle_count() == self.threads[thread].idle.is_idle.into();
-        is_last && (self.freezer.outstanding() != 0 || self.buffers.has_oneway_buffers())
+    /// Returns whether this is the last idle thread, while others are busy.
+    ///
+    /// Only a reader can be asked to start a thread, so the next call would have to wait for them.
+    fn needs_idle_thread(&self, id: ThreadId) -> bool {
+        let itself = u32::from(self.threads[id].is_in_waiting_threads());
+        let is_busy = self.freeze.outstanding_txns() != 0 || self.buffers.has_async_buffers();
+        self.threads.waiting_count() == itself && is_busy
     }
 }

@@ -1,241 +1,214 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Turning work into returns.
+//! Turning work into `BR_` returns. This is C's `binder_thread_read`.
 
-use core::mem;
-
-use super::{wait::Woken, Current, Returns};
-use crate::{
-    death::{Event, Message, NoticeId},
-    defs::{br, Fields},
-    process::{Held, State},
-    record::log,
-    sys::prelude::*,
-    thread::{
-        work::{Work, WorkId, FOR_ANY_THREAD},
-        ThreadId,
-    },
-    transaction::{buffer::BufferId, Handover},
+use core::{
+    mem,
+    ops::ControlFlow::{self, Break, Continue},
 };
 
-/// Whether a read goes on after a piece of work, or a write after a command.
-#[derive(PartialEq)]
-pub(crate) enum Then {
-    GoOn,
-    Stop,
-}
+use super::{
+    todo::{CompletionId, CompletionKind, TodoList, Work},
+    wait::{wait_for_work, Woken},
+    ReadBuffer, ThreadId,
+};
+use crate::{
+    death::{Event, NotificationId, Report},
+    defs::{
+        abi::{FrozenStateInfo, PtrCookie},
+        br,
+    },
+    node::NodeId,
+    process::{Guard, Inner},
+    record::log,
+    sys::prelude::*,
+    transaction::deliver::{deliver, Delivery},
+};
 
-/// What a thread is to read next, after the completions that need no entry.
-enum Next {
-    Nothing,
-    /// There is more, but the returns are backed up.
-    Flush,
-    /// It has been taken out of the inbox.
-    Message(BufferId),
-    Entry(WorkId),
-}
-
-impl Current<'_> {
-    /// Waits for work, and stages it in `returns`.
-    #[inline]
-    pub(crate) fn read(
-        &mut self,
-        returns: &mut Returns,
-        may_block: bool,
-        handover: &mut Handover,
-    ) -> Result {
-        let filled = self.fill(returns, may_block, handover);
-        if self.works.front(FOR_ANY_THREAD).is_some() {
-            self.wake_any();
-        }
-        filled
-    }
-
-    #[inline]
-    fn fill(&mut self, returns: &mut Returns, may_block: bool, handover: &mut Handover) -> Result {
-        let me = self.me;
-        'read: loop {
-            let woken = self.wait(may_block, || returns.has_room());
-            match woken {
-                Woken::Own | Woken::Any => {}
-                Woken::Finished => {
-                    self.finish(me, returns);
-                    return Ok(());
-                }
-                Woken::WouldBlock => return Err(EAGAIN),
-                Woken::Interrupted => return Err(EINTR),
+/// Waits for work, and puts the returns for it into `read_buffer`.
+///
+/// The caller drops the lock, copies the buffer out, and then finishes `delivery`.
+#[inline]
+pub(crate) fn thread_read(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    read_buffer: &mut ReadBuffer,
+    may_block: bool,
+    delivery: &mut Delivery,
+) -> Result {
+    let result = loop {
+        let do_proc_work = match wait_for_work(guard, thread, may_block, read_buffer.has_room()) {
+            Woken::Work { do_proc_work } => do_proc_work,
+            Woken::IdleTimeout => {
+                guard.read_finished(thread, read_buffer);
+                break Ok(());
             }
-            loop {
-                let message = match self.next_work(me, woken, returns) {
-                    Next::Nothing => break,
-                    Next::Flush if !returns.has_room() => break 'read,
-                    Next::Flush => {
-                        self.unlocked(|| returns.flush())?;
-                        continue;
-                    }
-                    Next::Message(message) => message,
-                    Next::Entry(entry) => match self.take_entry(entry, returns) {
-                        Ok(message) => message,
-                        Err(Then::GoOn) => continue,
-                        Err(Then::Stop) => break 'read,
-                    },
-                };
-                if self.deliver(message, returns, handover) == Then::Stop {
-                    break 'read;
-                }
-            }
-            if !returns.is_blank() || self.thread().must_return {
-                break;
-            }
-        }
-        self.grow_pool(me, returns);
-        Ok(())
-    }
-
-    /// Takes an entry out of its queue. Returns its message, or else reports it.
-    #[inline(never)]
-    fn take_entry(&mut self, entry: WorkId, returns: &mut Returns) -> Result<BufferId, Then> {
-        let me = self.me;
-        if self.report_nodes(entry, returns) {
-            self.calm_down(me);
-            // Many nodes in a row may have nothing to say.
-            self.pace();
-            return Err(if returns.has_room() {
-                Then::GoOn
-            } else {
-                Then::Stop
-            });
-        }
-        let work = self.take_work(entry);
-        let Some(message) = work.message() else {
-            return Err(self.report_work(me, work, returns));
+            Woken::WouldBlock => break Err(EAGAIN),
+            Woken::Signal => break Err(EINTR),
         };
-        self.calm_down(me);
-        Ok(message)
+        let flow = match read_todo(guard, thread, do_proc_work, read_buffer, delivery) {
+            Ok(flow) => flow,
+            Err(error) => break Err(error),
+        };
+        // Work may turn out to have nothing to say, and then the thread waits again.
+        if flow.is_break() || !read_buffer.is_blank() || guard.threads[thread].looper_need_return {
+            guard.request_looper(thread, read_buffer);
+            break Ok(());
+        }
+    };
+    if guard.todo.has_process_work() {
+        guard.wake_for_process_work();
     }
+    result
 }
 
-impl Held<'_> {
-    #[inline]
-    fn next_work(&mut self, me: ThreadId, woken: Woken, returns: &mut Returns) -> Next {
-        let state = self.state();
-        let (thread, works) = (&mut state.threads.table[me], &state.works);
-        if thread.holds_completion {
-            if returns.is_backed_up() {
-                return Next::Flush;
-            }
-            thread.holds_completion = false;
-            returns.code(br::TRANSACTION_COMPLETE, &mut state.counters);
+/// Reads the thread's `todo`, and then the process's if `do_proc_work` is set.
+///
+/// Returns `Continue` if it has read all there is, and `Break` if something else ends the read.
+#[inline]
+fn read_todo(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    do_proc_work: bool,
+    read_buffer: &mut ReadBuffer,
+    delivery: &mut Delivery,
+) -> Result<ControlFlow<()>> {
+    if guard.threads[thread].has_deferred_complete {
+        if !read_buffer.has_room() {
+            return Ok(Break(()));
         }
-        if let Some(completion) = thread.inbox.completion {
-            if returns.is_backed_up() {
-                return Next::Flush;
-            }
-            thread.inbox.completion = None;
-            state.threads.completions.one_less();
-            let code = thread.read_completion(completion, state.threads.wants_spam_warnings);
-            returns.code(code, &mut state.counters);
-        }
-        let inbox = &mut thread.inbox;
-        if let Some(message) = inbox.message {
-            if returns.is_backed_up() {
-                return Next::Flush;
-            }
-            inbox.message = None;
-            inbox.calm_down(works);
-            return Next::Message(message);
-        }
-        let entry = inbox.first_of_rest(works).or_else(|| {
-            inbox.calm_down(works);
-            (woken == Woken::Any)
-                .then(|| works.front(FOR_ANY_THREAD))
-                .flatten()
-        });
-        match entry {
-            Some(_) if returns.is_backed_up() => Next::Flush,
-            Some(entry) => Next::Entry(entry),
-            None => Next::Nothing,
-        }
+        guard.read_deferred_complete(thread, read_buffer);
     }
-
-    /// For work that may end the read. Otherwise [`Self::next_work`] sees to it.
-    #[inline]
-    fn calm_down(&mut self, me: ThreadId) {
-        let state = self.state();
-        state.threads.table[me].inbox.calm_down(&state.works);
-    }
-
-    #[inline(never)]
-    fn report_work(&mut self, me: ThreadId, work: Work, returns: &mut Returns) -> Then {
-        if let Work::Completion(completion) = work {
-            let threads = &mut self.threads;
-            threads.completions.one_less();
-            let code = threads.table[me].read_completion(completion, threads.wants_spam_warnings);
-            returns.code(code, &mut self.counters);
-            return Then::GoOn;
+    while let Some(work) = guard.next_work(thread, do_proc_work) {
+        if !read_buffer.has_room() {
+            return Ok(Break(()));
         }
-        self.calm_down(me);
+        if read_buffer.needs_flush() {
+            guard.unlocked(|| read_buffer.flush())?;
+            continue;
+        }
+        guard.dequeue(work);
+        guard.update_process_todo(thread);
+        let mut flow = Continue(());
         match work {
-            Work::Failure(code) => returns.code(code, &mut self.counters),
-            Work::SendError(code) => {
-                self.threads.table[me].has_error = false;
-                returns.code(code, &mut self.counters);
+            Work::Transaction(id) => flow = deliver(guard, thread, id, read_buffer, delivery),
+            Work::Completion(id) => guard.read_completion(thread, id, read_buffer),
+            Work::ReplyError(id) => {
+                let code = guard.take_reply_error(id);
+                read_buffer.put_code(code, &mut guard.counters);
             }
-            Work::CommandError(errno) => {
-                self.threads.table[me].has_error = false;
-                returns.code(br::ERROR, &mut self.counters);
-                returns.argument(errno.to_ne_bytes());
-            }
-            Work::Notice(notice) => return self.report_notice(notice, returns),
-            _ => {}
+            Work::ReturnError(_) => guard.read_return_error(thread, read_buffer),
+            Work::Node(id) => guard.read_node_work(id, read_buffer),
+            Work::Notification(id) => flow = guard.read_notification(id, read_buffer),
         }
-        Then::GoOn
+        if flow.is_break() {
+            return Ok(flow);
+        }
+        // Any number of nodes in a row may have nothing to say.
+        guard.cond_resched_lock();
+    }
+    guard.update_process_todo(thread);
+    Ok(Continue(()))
+}
+
+impl Inner {
+    #[inline]
+    fn next_work(&self, thread: ThreadId, do_proc_work: bool) -> Option<Work> {
+        match self.threads[thread].first_work() {
+            None if do_proc_work => self.first_work(TodoList::Process),
+            own => own,
+        }
     }
 
-    /// News ends the read, because userspace may answer it with calls.
-    fn report_notice(&mut self, notice: NoticeId, returns: &mut Returns) -> Then {
-        let (message, cookie) = self.read_notice(notice);
-        let (code, then) = match message {
-            Message::Dead => (br::DEAD_BINDER, Then::Stop),
-            Message::Frozen(_) => (br::FROZEN_BINDER, Then::Stop),
-            Message::Cleared(Event::Death) => (br::CLEAR_DEATH_NOTIFICATION_DONE, Then::GoOn),
-            Message::Cleared(Event::Freeze) => (br::CLEAR_FREEZE_NOTIFICATION_DONE, Then::GoOn),
+    /// Clears the thread's `process_todo` if its `todo` is empty.
+    fn update_process_todo(&mut self, thread: ThreadId) {
+        let thread = &mut self.threads.table[thread];
+        thread.process_todo &= thread.todo.is_linked();
+    }
+
+    #[inline]
+    fn read_completion(
+        &mut self,
+        thread: ThreadId,
+        id: CompletionId,
+        read_buffer: &mut ReadBuffer,
+    ) {
+        let code = match self.remove_completion(id) {
+            CompletionKind::FailedReply => {
+                self.threads.table[thread].has_unread_error = false;
+                br::TRANSACTION_COMPLETE
+            }
+            CompletionKind::OnewaySpamSuspect if !self.threads.oneway_spam_detection_enabled => {
+                br::TRANSACTION_COMPLETE
+            }
+            kind => kind.code(),
         };
-        returns.code(code, &mut self.counters);
-        returns.argument(cookie.to_ne_bytes());
-        if let Message::Frozen(is_frozen) = message {
-            returns.argument(Fields::<8>::ZERO.with_u32::<0>(is_frozen.into()).0);
-        }
-        then
+        read_buffer.put_code(code, &mut self.counters);
     }
 
-    /// Lets an idle thread go.
-    #[cold]
-    fn finish(&mut self, me: ThreadId, returns: &mut Returns) {
-        if mem::take(&mut self.threads.table[me].holds_completion) {
-            returns.code(br::TRANSACTION_COMPLETE, &mut self.counters);
+    fn read_deferred_complete(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+        if mem::take(&mut self.threads.table[thread].has_deferred_complete) {
+            read_buffer.put_code(br::TRANSACTION_COMPLETE, &mut self.counters);
         }
-        if !returns.has_room() {
+    }
+
+    fn read_return_error(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+        let thread = &mut self.threads.table[thread];
+        thread.has_unread_error = false;
+        read_buffer.put_code(thread.return_error.code, &mut self.counters);
+        if thread.return_error.code == br::ERROR {
+            read_buffer.put(thread.return_error.errno.to_ne_bytes());
+        }
+    }
+
+    /// Reads the `BR_INCREFS`, `BR_ACQUIRE`, `BR_RELEASE` and `BR_DECREFS` that are due for a node.
+    fn read_node_work(&mut self, node: NodeId, read_buffer: &mut ReadBuffer) {
+        let (ptr, cookie) = self.nodes.ptr_and_cookie(node);
+        self.nodes.update_owner(node, |code| {
+            read_buffer.put_code(code, &mut self.counters);
+            read_buffer.put(PtrCookie { ptr, cookie }.to_bytes());
+        });
+    }
+
+    /// Reads a notification. A death or a freeze ends the read, because userspace may answer it
+    /// with transactions.
+    fn read_notification(
+        &mut self,
+        id: NotificationId,
+        read_buffer: &mut ReadBuffer,
+    ) -> ControlFlow<()> {
+        let (report, cookie) = self.take_report(id);
+        let (code, flow) = match report {
+            Report::Dead => (br::DEAD_BINDER, Break(())),
+            Report::Frozen(_) => (br::FROZEN_BINDER, Break(())),
+            Report::Cleared(Event::Death) => (br::CLEAR_DEATH_NOTIFICATION_DONE, Continue(())),
+            Report::Cleared(Event::Freeze) => (br::CLEAR_FREEZE_NOTIFICATION_DONE, Continue(())),
+        };
+        read_buffer.put_code(code, &mut self.counters);
+        match report {
+            Report::Frozen(is_frozen) => {
+                let info = FrozenStateInfo {
+                    cookie,
+                    is_frozen: is_frozen.into(),
+                    reserved: 0,
+                };
+                read_buffer.put(info.to_bytes());
+            }
+            Report::Dead | Report::Cleared(_) => read_buffer.put(cookie.to_ne_bytes()),
+        }
+        flow
+    }
+
+    /// Tells a thread that has been idle for too long to leave the pool.
+    #[cold]
+    fn read_finished(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+        self.read_deferred_complete(thread, read_buffer);
+        if !read_buffer.has_room() {
             return;
         }
         debug!(Threads, "{} has been idle for too long", log::current());
         let threads = &mut self.threads;
-        threads.table[me].looper.finish(&mut threads.pool);
-        returns.code(br::FINISHED, &mut self.counters);
-    }
-}
-
-impl State {
-    /// Reports the nodes that are in a row from `entry` on, while they have something to say and
-    /// there is room. Returns whether there was any.
-    #[inline(always)]
-    fn report_nodes(&mut self, entry: WorkId, returns: &mut Returns) -> bool {
-        self.works.dequeue_run(entry, Work::node, |works, node| {
-            let before = returns.staged_len();
-            self.nodes.tell_owner(node, works, |code, ptr, cookie| {
-                returns.order(code, ptr, cookie, &mut self.counters);
-            });
-            returns.staged_len() != before && !returns.is_backed_up()
-        })
+        threads.table[thread].looper.finish(&mut threads.pool);
+        read_buffer.put_code(br::FINISHED, &mut self.counters);
     }
 }

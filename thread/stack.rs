@@ -1,439 +1,552 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Synchronous calls in flight.
+//! Synchronous calls in flight, and each thread's `transaction_stack` of them.
 //!
-//! A call has an [`Outgoing`] record in the caller's process and an [`Incoming`] one in the
-//! receiver's. On a thread's stack the two kinds alternate: a thread that waits can only be called
-//! back, and one that handles a call can only answer it or make another.
+//! C has one `binder_transaction` that both processes point to. Here each object belongs to one
+//! process's lock, so a call has two records: an [`Outgoing`] in the caller's process, and an
+//! [`Incoming`] in the receiver's.
+//!
+//! On a thread's stack the two kinds alternate, because a thread that waits can only be called back,
+//! and one that handles a call can only answer it or make another. Following `parent` within a
+//! process, and [`Caller`] between processes, leads back along the chain of nested calls.
+//!
+//! # When a thread exits
+//!
+//! The records on its stack stay, as *orphans*. Its newest outgoing call ends as usual, and the
+//! reply is dropped. Only then does the incoming call below that fail, and so on down the stack. As
+//! in the C driver, no caller sees its call end while it is handling a call that is nested in it.
 
-use core::{
-    mem,
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
+use core::{mem, sync::atomic::Ordering::Relaxed};
+
+use super::{
+    todo::{Link, Work},
+    Thread, ThreadId,
 };
-
-use super::{Thread, ThreadId, Threads};
 use crate::{
-    defs::{limits::Limit, priority::Priority, Header, Party, Pid},
-    process::{Held, Locked, Purpose, State},
-    record::failure::{Cause, Misuse},
-    sys::{self, heap::NoMemory},
-    table::{ensure, Arena, Id, Verdict},
-    thread::work::{Work, WorkId, Works},
+    collections::{ensure, Id, Links, Reservation, Slab, Verified},
+    defs::{br, limits::Limit, priority::Priority, ExtendedError, Header, Pid},
+    process::{free_if_unused, ChargeTo, Guard, Inner, Process},
+    record::failure::{Misuse, TransactionError},
+    sys::{
+        heap::NoMemory,
+        prelude::*,
+        task,
+        wait::{self, WakeKind},
+    },
     transaction::buffer::BufferId,
 };
-
-mod caller;
-
-pub(crate) use caller::{CallId, CallLink, Caller, Waiter};
 
 pub(crate) type OutgoingId = Id<Outgoing>;
 pub(crate) type IncomingId = Id<Incoming>;
 
-/// The records of a process's calls.
+/// The records of the calls that a process has made or received.
 #[derive(Default)]
 pub(crate) struct Calls {
-    outgoing: Arena<Outgoing, 1>,
-    incoming: Arena<Incoming, 1>,
+    outgoing: Slab<Outgoing>,
+    incoming: Slab<Incoming>,
+    /// Counts the outgoing calls that are [`OutgoingState::Awaited`].
+    awaited: u32,
 }
 
-/// How many of a process's [`Outgoing`] records no thread is waiting on. Read without its lock.
-#[derive(Default)]
-pub(crate) struct Unawaited {
-    /// The call has outlived the thread that made it.
-    orphans: AtomicU32,
-    /// The thread is still writing the call.
-    unsent: AtomicU32,
-}
-
-#[derive(Clone, Copy)]
+/// An entry of a thread's `transaction_stack`.
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Frame {
     Outgoing(OutgoingId),
     Incoming(IncomingId),
 }
 
+/// The caller's record of a call.
 #[derive(Default)]
 pub(crate) struct Outgoing {
     pub(crate) header: Header,
-    pub(crate) to: Pid,
-    /// Nobody in a free slot, or if the thread has exited. The record then stays until the call ends.
-    thread: Option<ThreadId>,
-    pub(crate) below: Option<IncomingId>,
-    /// Set aside for the reply or the failure, so that the caller is sure to get one.
-    answer: WorkId,
+    pub(crate) to_pid: Pid,
+    /// With `to_pid`, this finds the receiver in the registry.
+    to_serial: u64,
+    /// This is the receiver's record, once the call has been accepted.
+    incoming: Option<IncomingId>,
+    state: OutgoingState,
+    /// This is the call that the thread was handling when it made this one.
+    pub(crate) parent: Option<IncomingId>,
+    /// A failure is queued through this, so the caller is sure to hear of it.
+    pub(crate) work: Links<Link>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
+enum OutgoingState {
+    /// The call is on this thread's stack.
+    Awaited(ThreadId),
+    /// The thread has exited. The record stays until the call ends.
+    #[default]
+    Orphaned,
+    /// The call has failed with this `BR_` code, which the thread has not read yet.
+    Failed(u32),
+}
+
+/// The receiver's record of a call.
 #[derive(Default)]
 pub(crate) struct Incoming {
     pub(crate) header: Header,
     pub(crate) caller: Caller,
-    pub(crate) holding: Holding,
-    pub(crate) below: Option<OutgoingId>,
-    /// For the logs. The buffer may have been freed.
+    /// The calling thread has exited while this was the newest call on its stack.
+    pub(crate) caller_has_exited: bool,
+    pub(crate) state: CallState,
+    /// This is the call that the thread was waiting for when it read this one.
+    pub(crate) parent: Option<OutgoingId>,
+    /// This is stale once userspace has freed the buffer.
     pub(crate) buffer: BufferId,
-    pub(crate) node: u32,
+    pub(crate) node_debug_id: u32,
     pub(crate) data_size: u32,
-    /// What the thread's priority was before this call.
-    pub(super) restore: Priority,
+    /// The handler had this priority before the call, and gets it back with the reply.
+    pub(super) saved_priority: Priority,
 }
 
-/// Who has a call, by tid.
+/// Says who has an incoming call.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Holding {
+pub(crate) enum CallState {
+    /// The call is in the process's `todo`.
     #[default]
     Queued,
-    /// It is in that thread's own queue.
-    Handed(Pid),
+    /// The call is in the `todo` of the thread with this tid.
+    Assigned(Pid),
+    /// The call is on the stack of the thread with this tid.
     Handling(Pid),
-    /// The thread exited while it waited for a call of its own. This one fails when that one ends,
-    /// since its caller may be handling a call-back further up the chain.
+    /// The thread has exited while it waited for a call of its own.
     Orphaned,
 }
 
-impl Holding {
-    /// 0 if no thread has the call.
+/// Names the [`Outgoing`] record of a call, in the process that has made it.
+#[derive(Clone)]
+pub(crate) struct CallRef {
+    pub(crate) process: Arc<Process>,
+    pub(crate) call: OutgoingId,
+}
+
+/// The duty to end a call. Each accepted call has one, and dropping it fails the call.
+///
+/// That takes the caller's lock, so it is never dropped under a process's lock.
+#[derive(Default)]
+pub(crate) struct Caller(Option<CallRef>);
+
+impl CallState {
+    /// Returns the tid of the thread that has the call, or 0 if none has.
     pub(crate) fn tid(self) -> Pid {
         match self {
-            Self::Handed(tid) | Self::Handling(tid) => tid,
+            Self::Assigned(tid) | Self::Handling(tid) => tid,
             Self::Queued | Self::Orphaned => 0,
         }
     }
 }
 
+impl Outgoing {
+    /// Returns the `BR_` code of a [`Work::ReplyError`].
+    pub(crate) fn error_code(&self) -> u32 {
+        match self.state {
+            OutgoingState::Failed(code) => code,
+            OutgoingState::Awaited(_) | OutgoingState::Orphaned => br::OK,
+        }
+    }
+}
+
 impl Calls {
-    pub(crate) fn outgoing(&self) -> &Arena<Outgoing, 1> {
+    pub(crate) fn outgoing(&self) -> &Slab<Outgoing> {
         &self.outgoing
     }
 
-    pub(crate) fn incoming(&self) -> &Arena<Incoming, 1> {
+    pub(crate) fn incoming(&self) -> &Slab<Incoming> {
         &self.incoming
     }
 
-    /// Makes the record of a call that is about to be queued. The caller has made room.
+    pub(crate) fn len(&self) -> usize {
+        self.outgoing.len() + self.incoming.len()
+    }
+
+    /// Returns how many outgoing calls are on the stack of a thread.
+    pub(crate) fn awaited(&self) -> u32 {
+        self.awaited
+    }
+
+    pub(super) fn work_mut(&mut self, call: OutgoingId) -> &mut Links<Link> {
+        &mut self.outgoing[call].work
+    }
+
+    /// Returns the thread that waits for `call`, unless that has exited or the call has ended.
+    pub(crate) fn waiting_thread(&self, call: OutgoingId) -> Option<ThreadId> {
+        match self.outgoing.get(call)?.state {
+            OutgoingState::Awaited(thread) => Some(thread),
+            OutgoingState::Orphaned | OutgoingState::Failed(_) => None,
+        }
+    }
+
+    /// Returns the caller's side of the call that the thread was handling when it made `call`.
+    pub(crate) fn parent_caller(&self, call: OutgoingId) -> Option<CallRef> {
+        let parent = self.outgoing.get(call)?.parent?;
+        self.incoming[parent].caller.0.clone()
+    }
+
+    /// Makes the receiver's record of a call that is about to be queued.
     #[inline]
-    pub(crate) fn accept(
+    pub(crate) fn add_incoming(
         &mut self,
+        slot: Reservation<'_, Incoming>,
         header: &Header,
+        caller: CallRef,
         buffer: BufferId,
-        node: u32,
+        node_debug_id: u32,
         data_size: u32,
-        caller: impl FnOnce() -> CallLink,
-    ) -> Result<IncomingId, NoMemory> {
-        let call = self.incoming.claim()?;
-        let record = &mut self.incoming[call];
-        (record.header, record.holding, record.below) = (*header, Holding::Queued, None);
-        (record.buffer, record.node, record.data_size) = (buffer, node, data_size);
-        record.caller = Caller::new(caller());
-        Ok(call)
-    }
-
-    /// It is being put in the inbox of the thread `tid`, whose priority was `before`.
-    #[inline]
-    pub(super) fn hand(&mut self, call: IncomingId, tid: Pid, before: Priority) {
-        let record = &mut self.incoming[call];
-        (record.holding, record.restore) = (Holding::Handed(tid), before);
-    }
-
-    /// It is going back to the queue of the process.
-    pub(crate) fn take_back(&mut self, call: IncomingId) {
-        self.incoming[call].holding = Holding::Queued;
-    }
-
-    /// Ends the record of a call that is off its thread's stack, and is being answered.
-    #[inline]
-    pub(crate) fn answer(&mut self, call: IncomingId) -> Answering {
-        let record = &mut self.incoming[call];
-        let Header {
-            from, code, flags, ..
-        } = record.header;
-        let answering = Answering {
-            caller: mem::take(&mut record.caller),
-            from,
-            node: record.node,
-            code,
-            flags,
+    ) -> IncomingId {
+        let call = Incoming {
+            header: *header,
+            caller: Caller(Some(caller)),
+            caller_has_exited: false,
+            state: CallState::Queued,
+            parent: None,
+            buffer,
+            node_debug_id,
+            data_size,
+            saved_priority: Priority::default(),
         };
-        self.incoming.vacate(call);
-        answering
+        self.incoming.insert(slot, call)
+    }
+
+    /// Removes the record of a call that is in no list and on no stack.
+    pub(crate) fn remove_incoming(&mut self, call: IncomingId) -> Incoming {
+        self.incoming.remove(call)
+    }
+
+    /// Takes note of the receiver's record of a call, unless the call has ended already.
+    pub(crate) fn set_accepted(&mut self, call: OutgoingId, incoming: IncomingId) {
+        if let Some(call) = self.outgoing.get_mut(call) {
+            call.incoming = Some(incoming);
+        }
+    }
+
+    /// Takes note that a call has been given to the thread `tid`, which had `saved_priority`.
+    pub(crate) fn assign(&mut self, call: IncomingId, tid: Pid, saved_priority: Priority) {
+        let call = &mut self.incoming[call];
+        call.state = CallState::Assigned(tid);
+        call.saved_priority = saved_priority;
+    }
+
+    /// Takes note that a call goes back to the process's `todo`.
+    pub(crate) fn unassign(&mut self, call: IncomingId) {
+        self.incoming[call].state = CallState::Queued;
     }
 }
 
-/// What a reply needs of its call.
-pub(crate) struct Answering {
-    pub(crate) caller: Caller,
-    pub(crate) from: Party,
-    pub(crate) node: u32,
-    pub(crate) code: u32,
-    pub(crate) flags: u32,
-}
-
-impl Unawaited {
-    /// A call that [`Held::push_outgoing`] has begun is written, or has failed. This comes before
-    /// its receiver can see it, and so cannot wait for the caller's lock.
-    #[inline]
-    pub(crate) fn one_less_unsent(&self) {
-        self.unsent.fetch_sub(1, Relaxed);
-    }
-}
-
-impl State {
-    #[inline]
-    pub(crate) fn waiting_thread(&self, call: CallId) -> Option<ThreadId> {
-        let record = self.calls.outgoing.peek(call.frame.index())?;
-        record.thread.filter(|_| record.header.id == call.id)
-    }
-
-    /// Takes a call off its thread's stack. The last result is the entry for the answer.
-    #[inline(always)]
-    fn pop_outgoing(
-        &mut self,
-        frame: OutgoingId,
-        thread: ThreadId,
-    ) -> (&mut Thread, &mut Works, WorkId) {
-        let (call, thread) = (
-            &mut self.calls.outgoing[frame],
-            &mut self.threads.table[thread],
-        );
-        let answer = call.answer;
-        call.thread = None;
-        thread.top = call.below.map(Frame::Incoming);
-        thread.depth = thread.depth.wrapping_sub(1);
-        self.calls.outgoing.vacate(frame);
-        (thread, &mut self.works, answer)
-    }
+/// Reserves the slot for [`Calls::add_incoming`].
+#[inline]
+pub(crate) fn reserve_incoming<'g>(
+    guard: &'g mut Guard<'_>,
+) -> Result<(&'g mut Inner, Reservation<'g, Incoming>), NoMemory> {
+    guard.reserve(ChargeTo::OwnerThenCaller, |inner| &mut inner.calls.incoming)
 }
 
 impl Thread {
-    /// The call that it is handling, if it is in a position to make one of its own.
-    #[inline]
-    fn check_may_call(&self, works: &Works) -> Result<Option<IncomingId>, Cause> {
-        if self.inbox.starts_with_message(works) {
-            return Err(Cause::Protocol(Misuse::CallWithUnreadMessage));
+    /// Checks that the thread may make a synchronous call. Returns the call that it is handling.
+    fn check_may_call(&self) -> Result<Option<IncomingId>, TransactionError> {
+        if let Some(Work::Transaction(_)) = self.first_work() {
+            return Err(TransactionError::Protocol(
+                Misuse::CallWithUnreadTransaction,
+            ));
         }
-        match self.top {
-            Some(Frame::Outgoing(_)) => Err(Cause::Protocol(Misuse::CallWhileWaiting)),
-            Some(Frame::Incoming(call)) => Ok(Some(call)),
-            None => Ok(None),
-        }
-    }
-
-    #[inline]
-    fn keep_spare(&mut self, works: &mut Works, entry: WorkId) {
-        if let Some(surplus) = self.spare_entry.replace(entry) {
-            works.destroy(surplus);
-        }
-    }
-}
-
-impl Held<'_> {
-    pub(crate) fn awaits_a_reply(&self) -> bool {
-        let Unawaited { orphans, unsent } = &self.process.unawaited;
-        self.calls.outgoing.len() > orphans.load(Relaxed) as usize + unsent.load(Relaxed) as usize
-    }
-
-    /// Ends a call for which `thread` waits.
-    #[inline(always)]
-    pub(crate) fn answer_call(&mut self, frame: OutgoingId, thread: ThreadId, answer: Work) {
-        let process = self.process;
-        let (thread, works, entry) = self.pop_outgoing(frame, thread);
-        let reply = answer.message();
-        thread.giving_way.note_sender(sys::current_cpu());
-        if reply.is_some_and(|reply| thread.inbox.offer(works, reply)) {
-            thread.keep_spare(works, entry);
-        } else {
-            works[entry] = answer;
-            thread.inbox.push(works, entry);
-        }
-        thread.wake(process, reply.is_some());
-    }
-
-    /// Returns the call that its thread was handling.
-    fn remove_orphan(&mut self, frame: OutgoingId) -> Option<Incoming> {
-        let call = self.calls.outgoing.remove(frame);
-        self.works.destroy(call.answer);
-        self.process.unawaited.orphans.fetch_sub(1, Relaxed);
-        call.below.map(|below| self.calls.incoming.remove(below))
-    }
-}
-
-impl Locked<'_> {
-    /// See [`Self::make_room`]. For [`Held::push_outgoing`].
-    #[inline]
-    pub(crate) fn make_room_to_call(&mut self) -> Result<bool, NoMemory> {
-        Ok(self.make_room(Purpose::Own, |state| state.works.room(), 2)?
-            || self.make_room(Purpose::Own, |state| &mut state.calls.outgoing, 1)?)
-    }
-
-    /// Likewise for [`Calls::accept`] and the call's entry.
-    #[inline]
-    pub(crate) fn make_room_to_be_called(&mut self) -> Result<bool, NoMemory> {
-        Ok(
-            self.make_room(Purpose::Call, |state| state.works.room(), 1)?
-                || self.make_room(Purpose::Call, |state| &mut state.calls.incoming, 1)?,
-        )
-    }
-
-    pub(crate) fn shrink_calls(&mut self) {
-        self.shrink(|state| &mut state.calls.outgoing);
-        self.shrink(|state| &mut state.calls.incoming);
-    }
-
-    /// Fails a received call that is on no stack.
-    #[cold]
-    pub(crate) fn abandon_call(&mut self, call: IncomingId, cause: Cause) {
-        let (process, mut call) = (self.process, self.calls.incoming.remove(call));
-        self.unlocked(|| {
-            process.report_abandoned(&call, cause);
-            call.caller.fail(cause.return_code(), None);
-        });
-    }
-
-    /// The thread with this stack has gone. The lock is kept until no record names it.
-    pub(super) fn orphan_stack(&mut self, top: Option<Frame>) {
-        let mut next = top;
-        while let Some(frame) = next {
-            next = match frame {
-                Frame::Outgoing(call) => {
-                    self.process.unawaited.orphans.fetch_add(1, Relaxed);
-                    self.calls.outgoing[call].thread = None;
-                    self.calls.outgoing[call].below.map(Frame::Incoming)
-                }
-                Frame::Incoming(call) => {
-                    self.one_less_outstanding();
-                    self.calls.incoming[call].holding = Holding::Orphaned;
-                    self.calls.incoming[call].below.take().map(Frame::Outgoing)
-                }
-            };
-        }
-        if let Some(Frame::Incoming(call)) = top {
-            self.abandon_call(call, Cause::Died);
-        }
-    }
-}
-
-impl Held<'_> {
-    /// Puts a call on the thread's stack, and queues its completion. Also returns the call that the
-    /// thread is handling. The caller has made room, and goes on to [`Unawaited::one_less_unsent`].
-    #[inline]
-    pub(crate) fn push_outgoing(
-        &mut self,
-        me: ThreadId,
-        header: &Header,
-        to: Pid,
-    ) -> Result<(OutgoingId, Option<IncomingId>), Cause> {
-        let process = self.process;
-        let State {
-            threads,
-            calls,
-            works,
-            counters,
-            ..
-        } = self.state();
-        let thread = &mut threads.table[me];
-        let below = thread.check_may_call(works)?;
-        Limit::CallDepth.admit(thread.depth.into())?;
-        Limit::OpenCalls.admit(calls.outgoing.len())?;
-        threads
-            .completions
-            .add(&mut thread.inbox, works, counters)?;
-        let (frame, spare) = (calls.outgoing.claim()?, thread.spare_entry.take());
-        calls.outgoing[frame] = Outgoing {
-            header: *header,
-            to,
-            thread: Some(me),
-            below,
-            answer: spare.map_or_else(|| works.create(Work::Nothing), Ok)?,
-        };
-        thread.top = Some(Frame::Outgoing(frame));
-        thread.depth = thread.depth.wrapping_add(1);
-        process.unawaited.unsent.fetch_add(1, Relaxed);
-        Ok((frame, below))
-    }
-
-    /// Takes back a call that was not accepted.
-    pub(crate) fn withdraw(&mut self, thread: ThreadId, frame: OutgoingId) {
-        let (thread, works, entry) = self.pop_outgoing(frame, thread);
-        thread.keep_spare(works, entry);
-    }
-}
-
-impl Threads {
-    /// The thread reads a call, which it can only have got while it was idle or waiting. `call` is
-    /// its record unless it is oneway, and `priority` what is still to be lent. Returns whether the
-    /// thread's priority must now be settled.
-    #[inline]
-    pub(crate) fn begin_handling(
-        &mut self,
-        thread: ThreadId,
-        calls: &mut Calls,
-        call: Option<IncomingId>,
-        priority: Option<Priority>,
-    ) -> bool {
-        let thread = &mut self.table[thread];
-        let before = priority.map(|priority| thread.borrow_priority(priority));
-        if let Some(call) = call {
-            let record = &mut calls.incoming[call];
-            if let Some(Frame::Outgoing(below)) = thread.top {
-                record.below = Some(below);
+        let parent = match self.transaction_stack {
+            Some(Frame::Outgoing(_)) => {
+                return Err(TransactionError::Protocol(Misuse::CallWhileWaiting))
             }
-            record.restore = before.unwrap_or(record.restore);
-            record.holding = Holding::Handling(thread.tid);
-            thread.top = Some(Frame::Incoming(call));
-            thread.depth = thread.depth.wrapping_add(1);
-        }
-        thread.is_unsettled()
+            Some(Frame::Incoming(call)) => Some(call),
+            None => None,
+        };
+        Limit::CallDepth.check(self.stack_depth.into())?;
+        Ok(parent)
+    }
+
+    fn push(&mut self, frame: Frame) {
+        self.transaction_stack = Some(frame);
+        self.stack_depth += 1;
+    }
+
+    fn pop(&mut self, parent: Option<Frame>) {
+        self.transaction_stack = parent;
+        self.stack_depth -= 1;
     }
 }
 
-impl State {
-    /// Takes the call that the thread is handling off its stack. That call is still outstanding, and
-    /// the thread's earlier priority is not yet settled.
+/// Puts a call to `receiver` on the current thread's stack, and counts it in `unsent_calls`.
+#[inline]
+pub(crate) fn push_outgoing(
+    guard: &mut Guard<'_>,
+    id: ThreadId,
+    header: &Header,
+    receiver: &Process,
+) -> Result<OutgoingId, TransactionError> {
+    let process = guard.process;
+    let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| &mut inner.calls.outgoing)?;
+    let calls = &mut inner.calls;
+    let thread = &mut inner.threads.table[id];
+    let parent = thread.check_may_call()?;
+    Limit::OpenCalls.check(calls.outgoing.len())?;
+    let call = Outgoing {
+        header: *header,
+        to_pid: receiver.pid,
+        to_serial: receiver.serial,
+        incoming: None,
+        state: OutgoingState::Awaited(id),
+        parent,
+        work: Links::default(),
+    };
+    let call = calls.outgoing.insert(slot, call);
+    calls.awaited += 1;
+    thread.push(Frame::Outgoing(call));
+    process.unsent_calls.fetch_add(1, Relaxed);
+    Ok(call)
+}
+
+impl Inner {
+    /// Takes an outgoing call off its thread's stack, and frees it.
     #[inline]
-    pub(crate) fn pop_incoming(&mut self, thread: ThreadId) -> Option<IncomingId> {
+    pub(crate) fn pop_outgoing(&mut self, thread: ThreadId, call: OutgoingId) {
+        let parent = self.calls.outgoing.remove(call).parent;
+        self.threads.table[thread].pop(parent.map(Frame::Incoming));
+        self.calls.awaited -= 1;
+    }
+
+    /// Ends a call for which `thread` waits, so that the thread reads the `BR_` code `code`.
+    fn fail_outgoing(&mut self, thread: ThreadId, id: OutgoingId, code: u32) {
+        let call = &mut self.calls.outgoing[id];
+        call.state = OutgoingState::Failed(code);
+        self.threads.table[thread].pop(call.parent.take().map(Frame::Incoming));
+        self.calls.awaited -= 1;
+        self.enqueue_thread_work(thread, Work::ReplyError(id));
+        self.wake_thread(thread, WakeKind::Async);
+    }
+
+    /// Frees the record of a [`Work::ReplyError`] that is in no list. Returns its `BR_` code.
+    pub(super) fn take_reply_error(&mut self, call: OutgoingId) -> u32 {
+        self.calls.outgoing.remove(call).error_code()
+    }
+
+    /// Puts a call that the thread is reading on its stack.
+    #[inline]
+    pub(crate) fn push_incoming(&mut self, thread: ThreadId, id: IncomingId) {
         let thread = &mut self.threads.table[thread];
-        let Some(Frame::Incoming(call)) = thread.top else {
+        let call = &mut self.calls.incoming[id];
+        // A thread gets a call only while it is idle, or while it waits for a call of its own.
+        if let Some(Frame::Outgoing(parent)) = thread.transaction_stack {
+            call.parent = Some(parent);
+        }
+        call.state = CallState::Handling(thread.tid);
+        thread.push(Frame::Incoming(id));
+    }
+
+    /// Takes the call that the thread is handling off its stack, and out of the process's records.
+    ///
+    /// The call still counts in `outstanding_txns`. The thread's saved priority is chosen, and the
+    /// caller must apply it.
+    #[inline]
+    pub(crate) fn pop_incoming(&mut self, thread: ThreadId) -> Option<Incoming> {
+        let thread = &mut self.threads.table[thread];
+        let Some(Frame::Incoming(call)) = thread.transaction_stack else {
             return None;
         };
-        let Incoming { below, restore, .. } = self.calls.incoming[call];
-        thread.top = below.map(Frame::Outgoing);
-        thread.depth = thread.depth.wrapping_sub(1);
-        thread.restore_priority(restore);
+        let call = self.calls.incoming.remove(call);
+        thread.pop(call.parent.map(Frame::Outgoing));
+        thread.restore_priority(call.saved_priority);
         Some(call)
     }
 
-    pub(crate) fn verify_calls(&self) -> Verdict {
-        let Calls { outgoing, incoming } = &self.calls;
-        outgoing.verify()?;
-        incoming.verify()?;
-        let mut awaited = 0;
+    /// Returns the frame below `frame` on its stack, or `None` if `frame` no longer exists.
+    pub(crate) fn parent_frame(&self, frame: Frame) -> Option<Frame> {
+        match frame {
+            Frame::Outgoing(call) => self.calls.outgoing.get(call)?.parent.map(Frame::Incoming),
+            Frame::Incoming(call) => self.calls.incoming.get(call)?.parent.map(Frame::Outgoing),
+        }
+    }
+
+    /// Makes orphans of the records on a stack whose newest entry is `top`.
+    fn orphan_stack(&mut self, top: Option<Frame>) {
+        let mut next = top;
+        while let Some(frame) = next {
+            next = self.parent_frame(frame);
+            match frame {
+                Frame::Outgoing(call) => {
+                    self.calls.outgoing[call].state = OutgoingState::Orphaned;
+                    self.calls.awaited -= 1;
+                }
+                Frame::Incoming(call) => {
+                    let call = &mut self.calls.incoming[call];
+                    call.state = CallState::Orphaned;
+                    call.parent = None;
+                    self.dec_outstanding_txns();
+                }
+            }
+        }
+    }
+
+    pub(crate) fn verify_calls(&self) -> Verified {
+        let calls = &self.calls;
+        calls.outgoing.verify()?;
+        calls.incoming.verify()?;
+        let mut on_stacks = 0;
         for id in self.threads.ids() {
-            let (thread, mut depth) = (&self.threads[id], 0);
-            let mut next = thread.top;
-            while let Some(frame) = next.filter(|_| depth <= thread.depth) {
-                depth += 1;
-                next = match frame {
-                    Frame::Outgoing(call) => {
-                        ensure(outgoing[call].thread == Some(id), "a call knows its caller")?;
-                        awaited += 1;
-                        outgoing[call].below.map(Frame::Incoming)
-                    }
+            let thread = &self.threads[id];
+            let mut depth = 0;
+            let mut next = thread.transaction_stack;
+            while let Some(frame) = next.filter(|_| depth <= thread.stack_depth) {
+                let knows_thread = match frame {
+                    Frame::Outgoing(call) => calls.waiting_thread(call) == Some(id),
                     Frame::Incoming(call) => {
-                        let is_known = incoming[call].holding == Holding::Handling(thread.tid);
-                        ensure(is_known, "a call knows its handler")?;
-                        incoming[call].below.map(Frame::Outgoing)
+                        calls.incoming[call].state == CallState::Handling(thread.tid)
                     }
                 };
+                ensure(knows_thread, "a call knows its thread")?;
+                on_stacks += u32::from(matches!(frame, Frame::Outgoing(_)));
+                depth += 1;
+                next = self.parent_frame(frame);
             }
-            ensure(
-                depth == thread.depth,
-                "a thread knows the depth of its stack",
-            )?;
+            ensure(depth == thread.stack_depth, "a thread knows its depth")?;
         }
-        let with_thread = outgoing
-            .ids()
-            .filter(|&call| outgoing[call].thread.is_some());
+        let outgoing = calls.outgoing.ids();
+        let awaited = outgoing.filter_map(|call| calls.waiting_thread(call));
         ensure(
-            with_thread.count() == awaited,
-            "a call that has a thread is on its stack",
+            [awaited.count() as u32, calls.awaited] == [on_stacks; 2],
+            "a call that is awaited is on its thread's stack",
         )
+    }
+}
+
+/// Empties the stack of a thread that has exited. No record names the thread when the lock is
+/// first dropped.
+pub(super) fn release(guard: &mut Guard<'_>, thread: ThreadId) {
+    let thread = &mut guard.threads.table[thread];
+    let top = thread.transaction_stack.take();
+    thread.stack_depth = 0;
+    guard.orphan_stack(top);
+    match top {
+        Some(Frame::Incoming(call)) => {
+            let call = guard.calls.incoming.remove(call);
+            fail_incoming(guard, call, TransactionError::Died);
+        }
+        // Only the newest call can still be queued, and it is then to be read with a `sender_pid` of 0.
+        Some(Frame::Outgoing(call)) => with_receiver(guard, call, |receiver, call| {
+            receiver.calls.incoming[call].caller_has_exited = true;
+        }),
+        None => {}
+    }
+}
+
+/// Drops the lock, and runs `action` with that of the process that has received `call`.
+///
+/// Does nothing if that process has no record of the call any more.
+fn with_receiver(
+    guard: &mut Guard<'_>,
+    call: OutgoingId,
+    action: impl FnOnce(&mut Guard<'_>, IncomingId),
+) {
+    let driver = &guard.process.context.driver;
+    let Outgoing {
+        to_pid,
+        to_serial,
+        incoming,
+        ..
+    } = guard.calls.outgoing[call];
+    guard.unlocked(|| {
+        let Some((receiver, incoming)) = driver.find(to_pid, to_serial).zip(incoming) else {
+            return;
+        };
+        let mut guard = receiver.lock();
+        if guard.calls.incoming.get(incoming).is_some() {
+            action(&mut guard, incoming);
+        }
+    });
+}
+
+/// Fails a call that the locked process had accepted. This is C's `binder_send_failed_reply`.
+#[cold]
+pub(crate) fn fail_incoming(guard: &mut Guard<'_>, call: Incoming, error: TransactionError) {
+    let process = guard.process;
+    guard.unlocked(|| {
+        process.log_failed_call(&call, error);
+        call.caller.fail(error.return_code(), None);
+    });
+}
+
+impl Caller {
+    pub(crate) fn call_ref(&self) -> Option<&CallRef> {
+        self.0.as_ref()
+    }
+
+    /// Gives up the duty, because the reply has been queued.
+    pub(crate) fn replied(mut self) {
+        self.0 = None;
+    }
+
+    /// Has the caller read the `BR_` code `code`, and gives it `detail` as its extended error.
+    ///
+    /// If the caller has exited, the call that it was handling fails in turn.
+    #[cold]
+    pub(crate) fn fail(mut self, code: u32, mut detail: Option<ExtendedError>) {
+        while let Some(CallRef { process, call }) = self.0.take() {
+            let mut guard = process.lock();
+            if let Some(thread) = guard.calls.waiting_thread(call) {
+                let error = &mut guard.threads.table[thread].extended_error;
+                if let Some(detail) = detail.filter(|_| error.command == br::OK) {
+                    *error = detail;
+                }
+                guard.fail_outgoing(thread, call, code);
+                return;
+            }
+            let parent = guard.calls.outgoing.remove(call).parent;
+            let parent = parent.map(|parent| guard.calls.incoming.remove(parent));
+            free_if_unused(guard);
+            if let Some(mut parent) = parent {
+                process.log_failed_call(&parent, TransactionError::Died);
+                self.0 = parent.caller.0.take();
+                detail = None;
+                wait::cond_resched();
+            }
+        }
+    }
+}
+
+impl Drop for Caller {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.is_some() {
+            mem::take(self).fail(br::DEAD_REPLY, None);
+        }
+    }
+}
+
+impl CallRef {
+    /// Returns whether a thread still waits for the call.
+    pub(crate) fn is_awaited(&self) -> bool {
+        let guard = self.process.lock();
+        guard.calls.waiting_thread(self.call).is_some()
+    }
+
+    /// Follows the chain of nested calls back from this one, to the first for which a thread of
+    /// `process` waits. Returns that call, and the thread's tid.
+    pub(crate) fn find_in_chain(
+        mut self,
+        process: &Arc<Process>,
+    ) -> Result<Option<(OutgoingId, Pid)>, TransactionError> {
+        loop {
+            let guard = self.process.lock();
+            let calls = &guard.calls;
+            let thread = calls.waiting_thread(self.call);
+            if let Some(thread) = thread.filter(|_| Arc::ptr_eq(&self.process, process)) {
+                return Ok(Some((self.call, guard.threads[thread].tid)));
+            }
+            let Some(earlier) = calls.parent_caller(self.call) else {
+                return Ok(None);
+            };
+            drop(guard);
+            // A chain can be long, and a task that is being killed would not wait for the reply.
+            if task::fatal_signal_pending() {
+                return Err(TransactionError::Died);
+            }
+            self = earlier;
+            wait::cond_resched();
+        }
     }
 }

@@ -1,186 +1,184 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Waiting until there is something to read.
+//! Waiting until there is something to read. This is C's `binder_wait_for_work`.
 
-use super::{Current, Thread};
+use core::iter;
+
+use super::{priority, Thread, ThreadId, Threads};
 use crate::{
-    sys::{self, prelude::*, trace, wait},
-    thread::work::{Works, FOR_ANY_THREAD},
+    collections::{ensure, Links, Lists, Verified},
+    process::{Guard, Inner},
+    sys::{prelude::*, trace},
 };
 
-/// Whether a thread waits for something to read, and how.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Waiting {
-    #[default]
-    No,
-    /// It is on the run queue, and needs no wake-up.
-    GivingWay,
-    Asleep,
+/// The threads that sleep until the process has work. In its links, `None` is the head.
+#[derive(Default)]
+pub(super) struct WaitingThreads {
+    head: Links<Option<ThreadId>>,
+    len: u32,
 }
 
-/// Why a wait has ended.
+/// Says why a wait has ended.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Woken {
-    /// The thread's own queue is to be read.
-    Own,
-    /// So is the process's, after it.
-    Any,
-    /// It has been idle for too long.
-    Finished,
+    /// The thread is to read its own `todo`, and then the process's if `do_proc_work` is set.
+    Work {
+        do_proc_work: bool,
+    },
+    /// The thread has been idle for too long, and is to read `BR_FINISHED`.
+    IdleTimeout,
     WouldBlock,
-    Interrupted,
+    Signal,
 }
 
-impl Woken {
-    /// For work, by whether the thread was free for that of the process.
-    #[inline]
-    fn for_work(is_free: bool) -> Self {
-        if is_free {
-            Self::Any
-        } else {
-            Self::Own
+impl Lists<Option<ThreadId>> for Threads {
+    fn links(&self, link: Option<ThreadId>) -> &Links<Option<ThreadId>> {
+        match link {
+            Some(id) => &self.table[id].waiting_thread_node,
+            None => &self.waiting_threads.head,
         }
+    }
+
+    fn links_mut(&mut self, link: Option<ThreadId>) -> &mut Links<Option<ThreadId>> {
+        match link {
+            Some(id) => &mut self.table[id].waiting_thread_node,
+            None => &mut self.waiting_threads.head,
+        }
+    }
+}
+
+impl Threads {
+    /// Returns the length of `waiting_threads`.
+    pub(crate) fn waiting_count(&self) -> u32 {
+        self.waiting_threads.len
+    }
+
+    /// Takes a thread off `waiting_threads`. This is C's `binder_select_thread_ilocked`.
+    ///
+    /// It is the thread that began to wait last, whose caches are the warmest.
+    pub(crate) fn select_thread(&mut self) -> Option<ThreadId> {
+        let thread = self.waiting_threads.head.previous()??;
+        self.remove_waiting(thread);
+        Some(thread)
+    }
+
+    /// Adds a thread to `waiting_threads`, unless it is there already.
+    fn add_waiting(&mut self, thread: ThreadId) {
+        if !self[thread].is_in_waiting_threads() {
+            self.link_before(None, Some(thread));
+            self.waiting_threads.len += 1;
+        }
+    }
+
+    /// Takes a thread off `waiting_threads`, if it is there.
+    fn remove_waiting(&mut self, thread: ThreadId) {
+        if self.unlink(Some(thread)) {
+            self.waiting_threads.len -= 1;
+        }
+    }
+
+    pub(super) fn verify_waiting_threads(&self) -> Verified {
+        let next = |link| self.links(link).next().flatten();
+        let listed = || iter::successors(next(None), |&id| next(Some(id))).take(self.len() + 1);
+        let is_idle = |id| self[id].is_waiting && self[id].transaction_stack.is_none();
+        ensure(listed().all(is_idle), "a waiting thread has no call")?;
+        let linked = self.ids().filter(|&id| self[id].is_in_waiting_threads());
+        ensure(
+            [listed().count(), linked.count()] == [self.waiting_count() as usize; 2],
+            "each waiting thread is listed once",
+        )
     }
 }
 
 impl Thread {
-    pub(crate) fn is_waiting(&self) -> bool {
-        self.waiting != Waiting::No
-    }
-
-    #[inline]
-    fn begin_waiting(&mut self) -> Waiting {
-        self.waiting = match self.giving_way.is_due(sys::current_cpu) {
-            true => Waiting::GivingWay,
-            false => Waiting::Asleep,
-        };
-        self.waiting
-    }
-
-    /// Whether it may take the process's work.
-    #[inline]
-    pub(crate) fn is_free(&self, works: &Works) -> bool {
-        self.top.is_none() && self.inbox.is_empty(works)
-    }
-
-    #[inline]
-    fn has_work(&self, works: &Works, is_free: bool) -> bool {
-        self.inbox.is_urged
-            || self.must_return
-            || (is_free && works.front(FOR_ANY_THREAD).is_some())
+    pub(super) fn is_in_waiting_threads(&self) -> bool {
+        self.waiting_thread_node.is_linked()
     }
 }
 
-impl Current<'_> {
-    pub(crate) fn poll(mut self) -> bool {
+impl Inner {
+    /// Returns whether a thread has a reason not to sleep. This is C's `binder_has_work`.
+    fn has_work(&self, thread: &Thread, do_proc_work: bool) -> bool {
+        thread.process_todo
+            || thread.looper_need_return
+            || (do_proc_work && self.todo.has_process_work())
+    }
+
+    /// Returns whether the current thread has something to read. This is C's `binder_poll`.
+    pub(crate) fn poll(&mut self, id: ThreadId) -> bool {
         self.threads.is_polled = true;
-        self.thread().looper.start_polling();
-        self.thread().let_task_go();
-        let (thread, works) = (&self.threads[self.me], &self.works);
-        thread.holds_completion || thread.has_work(works, thread.is_free(works))
+        let thread = &mut self.threads.table[id];
+        thread.looper.start_polling();
+        thread.put_task_if_unneeded();
+        let thread = &self.threads[id];
+        thread.has_deferred_complete || self.has_work(thread, thread.available_for_proc_work())
     }
+}
 
-    /// `has_room` says whether the read buffer can take a held completion.
-    #[inline]
-    pub(super) fn wait(&mut self, may_block: bool, has_room: impl FnOnce() -> bool) -> Woken {
-        let mut thread = &self.threads[self.me];
-        let (is_in_call, has_own) = (thread.top.is_some(), !thread.inbox.is_empty(&self.works));
-        let is_free = !(is_in_call || has_own);
-        trace::binder_wait_for_work(is_free, is_in_call, has_own);
-        if is_free && !(thread.looper.is_looper() && thread.rests_at(self.process.default_priority))
-        {
-            self.prepare_to_wait();
-            thread = &self.threads[self.me];
-        }
-        if thread.has_work(&self.works, is_free) {
-            return Woken::for_work(is_free);
-        }
-        let holds_completion = thread.holds_completion;
-        let woken = if !may_block || (holds_completion && !has_room()) {
-            Woken::WouldBlock
-        } else if is_free {
-            self.sleep_among_the_idle()
-        } else {
-            self.sleep_until_urged()
-        };
-        match woken {
-            // A held completion is what the thread reads when there is nothing better.
-            Woken::WouldBlock | Woken::Interrupted if holds_completion => Woken::for_work(is_free),
-            _ => woken,
-        }
-    }
-
-    /// For the work of the process.
-    #[cold]
-    fn prepare_to_wait(&mut self) {
-        let process = self.process;
-        let thread = self.thread();
+/// Waits until the current thread has something to read.
+///
+/// `has_room` says whether the read buffer could take a deferred `BR_TRANSACTION_COMPLETE`.
+#[inline]
+pub(super) fn wait_for_work(
+    guard: &mut Guard<'_>,
+    id: ThreadId,
+    may_block: bool,
+    has_room: bool,
+) -> Woken {
+    let thread = &guard.threads[id];
+    let do_proc_work = thread.available_for_proc_work();
+    let has_deferred_complete = thread.has_deferred_complete;
+    trace::binder_wait_for_work(
+        do_proc_work,
+        thread.transaction_stack.is_some(),
+        thread.todo.is_linked(),
+    );
+    if do_proc_work {
         if !thread.looper.is_looper() {
             user_error!("waits for the work of its process, but is not a looper");
         }
-        thread.return_to_default(process);
-        self.settle_priority();
+        priority::restore_default(guard, id);
     }
 
-    #[inline]
-    fn sleep_until_urged(&mut self) -> Woken {
-        loop {
-            let how = self.thread().begin_waiting();
-            let thread = self.pause(how, None);
-            if thread.inbox.is_urged || thread.must_return {
-                return Woken::Own;
-            } else if current!().signal_pending() {
-                return Woken::Interrupted;
-            }
-        }
+    let woken = if guard.has_work(&guard.threads[id], do_proc_work) {
+        Woken::Work { do_proc_work }
+    } else if !may_block || (has_deferred_complete && !has_room) {
+        Woken::WouldBlock
+    } else {
+        sleep_until_work(guard, id, do_proc_work)
+    };
+    match woken {
+        // A deferred completion is what the thread reads when there is nothing better.
+        Woken::WouldBlock | Woken::Signal if has_deferred_complete => Woken::Work { do_proc_work },
+        _ => woken,
     }
+}
 
-    /// A thread that is woken for nothing keeps its place.
-    #[inline]
-    fn sleep_among_the_idle(&mut self) -> Woken {
-        let (me, mut idle_since, mut is_idle) = (self.me, None, false);
-        let woken = loop {
-            let (state, mut jiffies) = (self.state(), None);
-            if state.threads.idle_timeout_ms() != 0 && state.threads[me].looper.may_finish() {
-                jiffies = Some(state.jiffies_left(me, &mut idle_since));
-                if jiffies == Some(0) {
-                    break Woken::Finished;
-                }
+/// Sleeps at least once. A thread that is woken for nothing keeps its place in `waiting_threads`.
+#[inline]
+fn sleep_until_work(guard: &mut Guard<'_>, id: ThreadId, do_proc_work: bool) -> Woken {
+    let mut idle_since = None;
+    let woken = loop {
+        let mut deadline = None;
+        if do_proc_work {
+            match guard.idle_deadline(id, &mut idle_since) {
+                Ok(until) => deadline = until,
+                Err(super::pool::TimedOut) => break Woken::IdleTimeout,
             }
-            let thread = match is_idle {
-                true => &mut state.threads.table[me],
-                false => state.threads.add_idle(me),
-            };
-            let how = thread.begin_waiting();
-            let thread = self.pause(how, jiffies);
-            is_idle = thread.idle.is_idle;
-            if thread.inbox.is_urged || self.threads[me].has_work(&self.works, true) {
-                break Woken::Any;
-            } else if current!().signal_pending() {
-                break Woken::Interrupted;
-            }
-        };
-        if is_idle {
-            self.threads.remove_idle(me);
+            guard.threads.add_waiting(id);
         }
-        woken
-    }
+        guard.threads.table[id].is_waiting = true;
+        guard.sleep(deadline);
+        guard.threads.table[id].is_waiting = false;
 
-    /// Drops the lock until the thread is woken, or has its next turn. It is marked as waiting.
-    #[inline(always)]
-    fn pause(&mut self, how: Waiting, jiffies: Option<usize>) -> &Thread {
-        let away = match how {
-            Waiting::GivingWay => Some(self.unlocked(wait::give_way)),
-            _ => {
-                self.sleep(jiffies);
-                None
-            }
-        };
-        let thread = self.thread();
-        thread.waiting = Waiting::No;
-        if let Some(away) = away {
-            thread.giving_way.note_outcome(thread.inbox.is_urged, away);
+        if guard.has_work(&guard.threads[id], do_proc_work) {
+            break Woken::Work { do_proc_work };
+        } else if current!().signal_pending() {
+            break Woken::Signal;
         }
-        thread
+    };
+    if do_proc_work {
+        guard.threads.remove_waiting(id);
     }
+    woken
 }

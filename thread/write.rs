@@ -1,29 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Running the commands in a write buffer.
+//! Running the `BC_` commands in a write buffer. This is C's `binder_thread_write`.
 
-use super::{Current, Then};
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use super::ThreadId;
 use crate::{
-    death::Event,
-    defs::{bc, name_of, Command, Undecodable},
+    death::{self, Event},
+    defs::{bc, br, name_of, Command, DecodeError},
+    node::refs,
+    process::Guard,
     sys::{file::Ioctl, prelude::*, task, trace, user::Staging, wait},
-    thread::work::Work,
+    transaction::{self, buffer},
 };
 
-/// A write buffer, which is fetched in batches so that the lock can be held from one command to the
-/// next.
-pub(crate) struct Commands {
+/// The write buffer of a `BINDER_WRITE_READ`.
+///
+/// It is fetched in batches, so that the lock can be held from one command to the next.
+pub(crate) struct WriteBuffer {
     address: u64,
     size: u64,
-    /// All before this has been run.
+    /// All commands before this offset have been run.
     pub(crate) consumed: u64,
-    /// Starts at `consumed` when it is fetched.
+    /// These are the bytes that followed `consumed` when they were fetched.
     batch: Staging<256>,
     /// The byte after the batch cannot be read.
-    hit_fault: bool,
+    has_faulted: bool,
 }
 
-impl Commands {
+impl WriteBuffer {
     #[inline]
     pub(crate) fn new(address: u64, size: u64, consumed: u64) -> Self {
         Self {
@@ -31,146 +36,145 @@ impl Commands {
             size,
             consumed,
             batch: Staging::new(),
-            hit_fault: false,
+            has_faulted: false,
         }
     }
 
-    #[inline]
-    pub(crate) fn are_done(&self) -> bool {
+    fn is_done(&self) -> bool {
         self.consumed >= self.size
     }
 
-    /// May sleep.
+    /// Fetches the next batch, if there is one. May sleep.
     #[inline]
     pub(crate) fn fetch(&mut self) {
-        let next = self.address.wrapping_add(self.consumed);
-        self.hit_fault = self
-            .batch
-            .fill(next, self.size.saturating_sub(self.consumed));
+        if !self.is_done() {
+            let next = self.address.wrapping_add(self.consumed);
+            self.has_faulted = self.batch.fill(next, self.size - self.consumed);
+        }
     }
 }
 
-impl Current<'_> {
-    /// Runs commands until they end, one is bad, or the thread has an error to read. The first
-    /// batch has been fetched.
-    #[inline]
-    pub(crate) fn write(
-        &mut self,
-        commands: &mut Commands,
-        ioctl: &Ioctl<'_>,
-        will_read: bool,
-    ) -> Result {
-        // Only its own commands raise one, and they say to stop.
-        if self.thread().has_error {
-            return Ok(());
-        }
-        loop {
-            let start = commands.consumed;
-            let mut bytes = commands.batch.bytes();
-            while let Some((&code, arguments)) = bytes.split_first_chunk() {
-                let code = u32::from_ne_bytes(code);
-                let decoded = Command::decode(code, arguments);
-                if matches!(decoded, Err(Undecodable::Short)) {
-                    break;
-                }
-                trace::command(code, name_of(bc::NAMES, code));
-                self.counters.command(code);
-                let Ok((command, length)) = decoded else {
-                    user_error!("wrote the unknown command {code:#x}");
-                    return Err(EINVAL);
-                };
-                let end = commands.consumed.wrapping_add(4 + length as u64);
-                let then = self.run(command, ioctl, will_read && end == commands.size)?;
-                commands.consumed = end;
-                match arguments.get(length..) {
-                    Some(rest) if then == Then::GoOn => bytes = rest,
-                    _ => return Ok(()),
-                }
+/// Runs commands until they end, one is invalid, or the thread has an error to read.
+///
+/// The caller has fetched the first batch. `will_read` says that the ioctl goes on to read.
+#[inline]
+pub(crate) fn thread_write(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    write_buffer: &mut WriteBuffer,
+    ioctl: &Ioctl<'_>,
+    will_read: bool,
+) -> Result {
+    if guard.threads[thread].has_unread_error {
+        return Ok(());
+    }
+    loop {
+        let start = write_buffer.consumed;
+        let mut bytes = write_buffer.batch.bytes();
+        while let Some((&code, arguments)) = bytes.split_first_chunk() {
+            let code = u32::from_ne_bytes(code);
+            let decoded = Command::decode(code, arguments);
+            if matches!(decoded, Err(DecodeError::Short)) {
+                break;
             }
-            if commands.are_done() {
+            trace::command(code, name_of(bc::NAMES, code));
+            guard.counters.command(code);
+            let Ok((command, size)) = decoded else {
+                user_error!("wrote the unknown command {code:#x}");
+                return Err(EINVAL);
+            };
+            let end = write_buffer.consumed + (size_of::<u32>() + size) as u64;
+            let reads_next = will_read && end == write_buffer.size;
+            let flow = run(guard, thread, command, ioctl, reads_next)?;
+            write_buffer.consumed = end;
+            if flow.is_break() {
                 return Ok(());
             }
-            self.fetch_more(commands, commands.consumed != start)?;
+            bytes = arguments.get(size..).unwrap_or_default();
         }
+        if write_buffer.is_done() {
+            return Ok(());
+        }
+        fetch_more(guard, write_buffer, write_buffer.consumed != start)?;
     }
+}
 
-    /// The batch has ended before a command did.
-    #[cold]
-    fn fetch_more(&mut self, commands: &mut Commands, has_advanced: bool) -> Result {
-        // A full batch holds any command, so one that ran none was not full.
-        if !has_advanced && commands.hit_fault {
-            return Err(EFAULT);
-        } else if !has_advanced {
-            user_error!("wrote a command that write_size cuts short");
-            return Err(EINVAL);
-        }
-        // No other signal ends a write: libbinder aborts if its buffer is only partly consumed.
-        if task::fatal_signal_pending() {
-            return Err(EINTR);
-        }
-        self.shrink_tables();
-        self.unlocked(|| {
-            wait::cond_resched();
-            commands.fetch();
-        });
-        Ok(())
+/// Fetches the next batch, after one that ended before the commands did.
+#[cold]
+fn fetch_more(guard: &mut Guard<'_>, write_buffer: &mut WriteBuffer, has_advanced: bool) -> Result {
+    // A full batch holds any command, so one from which none was run was not full.
+    if !has_advanced && write_buffer.has_faulted {
+        return Err(EFAULT);
+    } else if !has_advanced {
+        user_error!("wrote a command that write_size cuts short");
+        return Err(EINVAL);
     }
+    // No other signal ends a write: libbinder aborts if its buffer is only partly consumed.
+    if task::fatal_signal_pending() {
+        return Err(EINTR);
+    }
+    guard.unlocked(|| {
+        wait::cond_resched();
+        write_buffer.fetch();
+    });
+    Ok(())
+}
 
-    /// Says to stop if the thread now has an error to read.
-    #[inline]
-    fn run(&mut self, command: Command, ioctl: &Ioctl<'_>, reads_next: bool) -> Result<Then> {
-        let me = self.me;
-        match command {
-            Command::Call(request) if request.is_oneway() => {
-                return Ok(self.oneway(&request, ioctl))
+/// Runs one command. Returns `Break` if the thread now has an error to read.
+///
+/// `reads_next` says that this is the last command, and that a read follows it.
+#[inline]
+fn run(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    command: Command,
+    ioctl: &Ioctl<'_>,
+    reads_next: bool,
+) -> Result<ControlFlow<()>> {
+    match command {
+        Command::Transaction(data) => return Ok(transaction::call(guard, thread, &data, ioctl)),
+        Command::Reply(data) => return Ok(transaction::reply(guard, thread, &data, ioctl)),
+        Command::FreeBuffer(address) => {
+            let reader = reads_next.then_some(thread);
+            if buffer::free_delivered(guard, address, ioctl, reader) {
+                // The files whose fds were closed are released only on the way back to userspace.
+                guard.threads.table[thread].looper_need_return = true;
             }
-            Command::Call(request) => return Ok(self.call(&request, ioctl)),
-            Command::Reply(request) => return Ok(self.reply(&request, ioctl)),
-            Command::FreeBuffer { address } => self.free_buffer_at(address, ioctl, reads_next),
-            Command::Acquire(handle, strength) => self.acquire_handle(handle, strength)?,
-            Command::Release(handle, strength) => self.release_handle(handle, strength),
-            Command::Acknowledge {
-                ptr,
-                cookie,
-                strength,
-            } => {
-                self.acknowledge_node(ptr, cookie, strength);
+        }
+        Command::IncRef(handle, strength) => refs::inc_ref(guard, handle, strength)?,
+        Command::DecRef(handle, strength) => {
+            if let Some(node_ref) = refs::dec_ref(guard, handle, strength) {
+                guard.unlocked(|| drop(node_ref));
             }
-            Command::RegisterLooper => self.threads.join_pool(me, true),
-            Command::EnterLooper => self.threads.join_pool(me, false),
-            Command::ExitLooper => self.thread().looper.exit(),
-            // A mistake with a death notice is only logged. One with a freeze notice is an error.
-            Command::RequestDeath { handle, cookie } => {
-                match self.request_notice(Event::Death, handle, cookie) {
-                    Err(error) if error != EINVAL => {
-                        self.raise(me, Work::CommandError(error.to_errno()));
-                        return Ok(Then::Stop);
-                    }
-                    _ => {}
+        }
+        Command::IncRefDone(node, strength) => guard.inc_ref_done(node, strength),
+        Command::RegisterLooper => guard.threads.join_pool(thread, true),
+        Command::EnterLooper => guard.threads.join_pool(thread, false),
+        Command::ExitLooper => guard.threads.table[thread].looper.exit(),
+        // A mistake with a death notification is only logged, as in the C driver.
+        Command::RequestDeathNotification(target) => {
+            match death::request(guard, Event::Death, target) {
+                Err(error) if error != EINVAL => {
+                    guard.set_return_error(thread, br::ERROR, error.to_errno());
+                    return Ok(Break(()));
                 }
+                _ => {}
             }
-            Command::ClearDeath { handle, cookie } => {
-                _ = self.clear_notice(me, Event::Death, handle, cookie)
-            }
-            Command::DeathDone { cookie } => _ = self.acknowledge_notice(me, Event::Death, cookie),
-            Command::RequestFreeze { handle, cookie } => {
-                self.request_notice(Event::Freeze, handle, cookie)?
-            }
-            Command::ClearFreeze { handle, cookie } => {
-                self.clear_notice(me, Event::Freeze, handle, cookie)?
-            }
-            Command::FreezeDone { cookie } => self.acknowledge_notice(me, Event::Freeze, cookie)?,
         }
-        Ok(Then::GoOn)
-    }
-
-    /// `BC_FREE_BUFFER`.
-    #[inline(never)]
-    fn free_buffer_at(&mut self, address: u64, ioctl: &Ioctl<'_>, reads_next: bool) {
-        let reader = reads_next.then_some(self.me);
-        if self.free_delivered(address, ioctl, reader) {
-            // The files are released only on the way back to userspace.
-            self.thread().must_return = true;
+        Command::ClearDeathNotification(target) => {
+            _ = death::clear(guard, thread, Event::Death, target);
+        }
+        Command::DeadBinderDone(cookie) => {
+            _ = guard.notification_done(thread, Event::Death, cookie);
+        }
+        // A mistake with a freeze notification fails the ioctl.
+        Command::RequestFreezeNotification(target) => death::request(guard, Event::Freeze, target)?,
+        Command::ClearFreezeNotification(target) => {
+            death::clear(guard, thread, Event::Freeze, target)?;
+        }
+        Command::FreezeNotificationDone(cookie) => {
+            guard.notification_done(thread, Event::Freeze, cookie)?;
         }
     }
+    Ok(Continue(()))
 }

@@ -1,88 +1,91 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A message in its receiver's mapping, and what the message keeps alive.
+//! A transaction in its receiver's mapping, and what it keeps alive. This is C's `binder_buffer`,
+//! together with the part of `binder_transaction` that the receiver needs.
 
 use core::{
     mem,
     ops::{Deref, Range},
 };
 
+use super::RepliedCall;
 use crate::{
     allocator::{Allocation, Allocator},
-    defs::{payload::Layout, priority::Priority, tf, Header, Pid, Strength},
-    node::{give_back, NodeId},
-    process::{Locked, Purpose, State},
-    record::failure::Cause,
+    collections::{ensure, Id, Links, SmallVec, Verified},
+    defs::{payload::Layout, priority::Priority, tf, Header, Strength},
+    node::{put_node_refs, refs, NodeId},
+    process::{for_each, Guard, Inner},
+    record::failure::TransactionError,
     sys::{
         array_vec::ArrayVec,
         file::{File, Ioctl},
-        heap::NoMemory,
         prelude::*,
         task, trace,
     },
-    table::{ensure, Few, Id, Verdict},
-    thread::{work::FOR_ANY_THREAD, IncomingId, ThreadId},
+    thread::{
+        stack::{self, IncomingId},
+        todo::{Link, TodoList, Work},
+        ThreadId,
+    },
 };
 
 pub(crate) type BufferId = Id<Allocation<Buffer>>;
 
-/// The mapping of a process, and the messages in it.
+/// The mapping of a process, and the buffers in it.
 #[derive(Default)]
 pub(crate) struct Buffers {
     pub(super) table: Allocator<Buffer>,
-    /// Where the process sees them.
+    /// The process sees its mapping at this address.
     address: u64,
     is_mapped: bool,
-    /// Some message has had files.
-    pub(super) has_had_files: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Buffer {
     pub(crate) header: Header,
     pub(crate) layout: Layout,
-    pub(crate) items: Few<Item>,
+    pub(super) objects: SmallVec<HeldObject>,
     pub(crate) stage: Stage,
-    /// The node that is called, which the buffer holds strongly.
-    pub(crate) node: Option<NodeId>,
-    /// The record of a synchronous call, until it is delivered.
+    /// The buffer is in a list of work through this, for as long as it is [`Stage::Queued`].
+    pub(crate) work: Links<Link>,
+    /// A call holds the node that it is for strongly. A reply has none.
+    pub(crate) target_node: Option<NodeId>,
+    /// A synchronous call has its record here until it is delivered.
     pub(crate) call: Option<IncomingId>,
-    /// The oneway call that waits behind this one.
-    pub(crate) next_oneway: Option<BufferId>,
-    /// Of a reply, for the logs: the id of the node that was called, and the code.
-    pub(crate) answers: (u32, u32),
-    /// What a call is to be handled at.
+    pub(super) in_reply_to: RepliedCall,
+    /// A call is to be handled at this priority.
     pub(crate) priority: Priority,
-    /// As a `kuid_t`.
-    pub(crate) sender_euid: u32,
-    pub(crate) has_files: bool,
-    /// It was handed to a thread, which has been given the priority to handle it at.
-    pub(crate) has_lent_priority: bool,
+    /// This is the value of a `kuid_t`.
+    pub(super) sender_euid: u32,
+    pub(super) has_files: bool,
+    /// The call has been given to a thread, which has inherited `priority`.
+    pub(super) is_priority_inherited: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Stage {
-    /// Someone is filling, delivering or freeing it, perhaps without the lock. Others keep off.
+    /// Some task is filling or freeing the buffer, perhaps without the lock. Others leave it alone.
     #[default]
-    Owned,
+    Busy,
     Queued,
-    /// Userspace may free it.
+    /// Userspace may free the buffer. This is C's `allow_user_free`.
     Delivered,
-    /// Its process has died, and it holds nothing any more.
-    Spent,
 }
 
-/// Something that an object in the message stands for.
-pub(crate) enum Item {
+/// What an object in a buffer keeps alive.
+pub(super) enum HeldObject {
+    /// A node of the receiver.
     Node(NodeId, Strength),
-    Handle(u32, Strength),
-    /// A file whose fd is to be stored at `at`. It is gone once it is installed or given up.
+    /// A count on the receiver's ref with this handle.
+    Ref(u32, Strength),
+    /// A file whose fd is to be stored at the offset `at`. This is C's `binder_txn_fd_fixup`.
     File {
+        /// This is `None` once the file has been installed or given up.
         file: Option<ARef<File>>,
         at: u32,
         in_array: bool,
     },
-    /// An installed fd of an array, which is closed with the buffer.
+    /// An installed fd of an array, which is closed when the buffer is freed.
     Fd(u32),
 }
 
@@ -96,270 +99,220 @@ impl Deref for Buffers {
 }
 
 impl Buffers {
-    pub(crate) fn mapped(&mut self, addresses: Range<usize>) {
+    pub(crate) fn set_mapping(&mut self, addresses: Range<usize>) {
         self.table.set_size(addresses.len() as u32);
-        (self.address, self.is_mapped) = (addresses.start as u64, true);
+        self.address = addresses.start as u64;
+        self.is_mapped = true;
     }
 
     pub(super) fn is_mapped(&self) -> bool {
         self.is_mapped
     }
 
-    /// Where the process sees the byte at `offset`.
+    /// Returns the address at which the process sees the byte at `offset`.
     pub(super) fn address_of(&self, offset: usize) -> u64 {
-        self.address.wrapping_add(offset as u64)
+        self.address + offset as u64
     }
 
-    /// For the line of a node's oneway calls.
-    pub(crate) fn link(&mut self, call: BufferId, next: Option<BufferId>) {
-        self.table[call].next_oneway = next;
+    #[inline]
+    pub(crate) fn work_mut(&mut self, id: BufferId) -> &mut Links<Link> {
+        &mut self.table[id].work
     }
 }
 
 impl Buffer {
-    /// Takes over from a freed buffer, which has no items. Field by field is cheaper than a move.
-    #[inline]
-    pub(super) fn reset(
-        &mut self,
-        header: &Header,
-        layout: Layout,
-        node: Option<NodeId>,
-        euid: u32,
-    ) {
-        self.header = *header;
-        (self.layout, self.node, self.sender_euid) = (layout, node, euid);
-        (self.stage, self.call, self.next_oneway) = (Stage::Owned, None, None);
-        (self.has_files, self.has_lent_priority) = (false, false);
-    }
-
     /// Fires one of the tracepoints that describe a buffer.
     #[inline]
-    pub(crate) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
+    pub(super) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
         let Layout { data, offsets, .. } = self.layout;
-        event(
-            self.header.id,
-            data as usize,
-            offsets as usize,
-            self.layout.extra(),
-        );
+        let extra = self.layout.extra();
+        event(self.header.debug_id, data as usize, offsets as usize, extra);
     }
 }
 
-impl Locked<'_> {
-    /// For a message from `sender`.
-    #[cold]
-    pub(super) fn make_room_for_buffer(
-        &mut self,
-        purpose: Purpose<'_>,
-        sender: Pid,
-    ) -> Result<(), NoMemory> {
-        loop {
-            let (gaps, tallies) = self.buffers.needs(sender);
-            if !(self.make_room(purpose, |state| state.buffers.table.range_room(), 1)?
-                || self.make_room(purpose, |state| state.buffers.table.gap_room(), gaps)?
-                || self.make_room(purpose, |state| state.buffers.table.tally_room(), tallies)?)
-            {
-                return Ok(());
-            }
-        }
-    }
+/// Handles `BC_FREE_BUFFER`, and returns whether that has closed fds.
+///
+/// `reader` is the current thread, if it goes on to read without running another command.
+#[inline]
+pub(crate) fn free_delivered(
+    guard: &mut Guard<'_>,
+    address: u64,
+    ioctl: &Ioctl<'_>,
+    reader: Option<ThreadId>,
+) -> bool {
+    let buffers = &guard.buffers;
+    let offset = address.checked_sub(buffers.address);
+    let id = offset.and_then(|offset| buffers.find(offset.try_into().ok()?));
+    let Some(id) = id.filter(|&id| buffers[id].stage == Stage::Delivered) else {
+        user_error!("freed a buffer that it has not been given");
+        return false;
+    };
+    buffers[id].trace(trace::binder_transaction_buffer_release);
+    // A child that has inherited the device has other files under those numbers.
+    let may_close =
+        buffers[id].has_files && task::same_thread_group(current!(), &guard.process.task);
+    free_for(guard, id, may_close.then_some(ioctl), reader);
+    may_close && ioctl.has_closed_fds()
+}
 
-    pub(crate) fn shrink_buffers(&mut self) {
-        self.shrink(|state| state.buffers.table.range_room());
-        self.shrink(|state| state.buffers.table.gap_room());
-        self.shrink(|state| state.buffers.table.tally_room());
-    }
+/// Frees a buffer that is in no list, although userspace has not asked for that.
+pub(super) fn free(guard: &mut Guard<'_>, id: BufferId) {
+    free_for(guard, id, None, None);
+}
 
-    /// `BC_FREE_BUFFER`. `reader` is the current thread, if it goes on to read at once. Returns whether fds have been closed.
-    #[inline]
-    pub(crate) fn free_delivered(
-        &mut self,
-        address: u64,
-        ioctl: &Ioctl<'_>,
-        reader: Option<ThreadId>,
-    ) -> bool {
-        let offset = u32::try_from(address.wrapping_sub(self.buffers.address));
-        let id = offset.ok().and_then(|offset| self.buffers.find(offset));
-        let Some(id) = id.filter(|&id| self.buffers[id].stage == Stage::Delivered) else {
-            user_error!("freed a buffer that it has not been given");
-            return false;
-        };
-        self.buffers[id].trace(trace::binder_transaction_buffer_release);
-        // A child that inherited the device has other fds under those numbers.
-        let may_close =
-            self.buffers[id].has_files && task::same_thread_group(current!(), &self.process.task);
-        self.release_buffer(id, may_close.then_some(ioctl), reader);
-        may_close && ioctl.has_closed_fds()
-    }
+/// Frees a buffer that has been queued, and will not be delivered.
+pub(super) fn free_queued(guard: &mut Guard<'_>, id: BufferId) {
+    guard.dequeue(Work::Transaction(id));
+    guard.dec_outstanding_txns();
+    free(guard, id);
+}
 
-    /// Gives up a message that was accepted, and is in no queue.
-    #[cold]
-    pub(crate) fn discard(&mut self, id: BufferId, cause: Cause) {
-        self.one_less_outstanding();
-        self.buffers[id].trace(trace::binder_transaction_failed_buffer_release);
-        let call = self.buffers.table[id].call.take();
-        self.free_buffer(id);
-        if let Some(call) = call {
-            self.abandon_call(call, cause);
-        }
-    }
-
-    /// Frees a buffer without being asked to by userspace.
-    #[inline(never)]
-    pub(super) fn free_buffer(&mut self, id: BufferId) {
-        self.release_buffer(id, None, None);
-    }
-
-    /// Frees a buffer that is in no queue. With `closer`, its arrays' fds are closed too.
-    #[inline(always)]
-    fn release_buffer(
-        &mut self,
-        id: BufferId,
-        closer: Option<&Ioctl<'_>>,
-        reader: Option<ThreadId>,
-    ) {
-        self.let_go(id, closer, reader);
-        self.offer_pages_of(id);
-        self.buffers.table.free(id);
-    }
-
-    /// Gives back all that the buffer holds, but its space.
-    #[inline(always)]
-    fn let_go(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>, reader: Option<ThreadId>) {
-        let buffer = &mut self.buffers.table[id];
-        let needs_more = !buffer.items.is_empty() || buffer.header.flags & tf::CLEAR_BUF != 0;
-        buffer.stage = Stage::Owned;
-        if let (Some(node), next_oneway) = (buffer.node, buffer.next_oneway) {
-            self.release_target(node, id, next_oneway, |process| {
-                !needs_more
-                    && reader.is_some_and(|reader| process.threads[reader].is_free(&process.works))
-            });
-        }
-        if needs_more {
-            self.empty_buffer(id, closer);
-        }
-    }
-
-    #[inline(never)]
-    fn empty_buffer(&mut self, id: BufferId, closer: Option<&Ioctl<'_>>) {
-        let buffer = &mut self.buffers.table[id];
-        buffer.node = None;
-        let (mut items, mut spent) = (mem::take(&mut buffer.items), ArrayVec::new());
-        let (must_wipe, span) = (buffer.header.flags & tf::CLEAR_BUF != 0, buffer.span());
-        for item in items.iter_mut() {
-            match (&*item, closer) {
-                (&Item::Node(node, strength), _) => self.release_from_buffer(node, strength),
-                (&Item::Handle(number, strength), _) => {
-                    if let Some(node) = self.uncount(number, strength) {
-                        spent.push(Some(node));
-                    }
-                }
-                (&Item::Fd(fd), Some(ioctl)) => self.unlocked(|| ioctl.close_fd(fd)),
-                (Item::Fd(_) | Item::File { .. }, _) => {}
-            }
-            if spent.is_full() {
-                self.unlocked(|| give_back(&mut spent));
-                spent.clear();
-            }
-            self.pace();
-        }
-        // `fput` leaves a release for later, and so needs no right to sleep.
-        if !must_wipe && !items.has_allocated() && spent.is_empty() {
-            return;
-        }
-        let pages = &self.process.pages;
-        self.unlocked(|| {
-            give_back(&mut spent);
-            drop(items);
-            if must_wipe {
-                pages.access(span.clone()).zero(span);
-            }
-        });
-    }
-
-    /// The process can never read the messages that wait for it, so their files are dropped. One of
-    /// them may be its own file, which would otherwise never be released.
-    pub(crate) fn unmap_buffers(&mut self) {
-        self.buffers.is_mapped = false;
-        if !self.buffers.has_had_files {
-            return;
-        }
-        self.for_each(
-            |state, last| state.buffers.after(last),
-            Self::drop_queued_files,
-        );
-    }
-
-    #[inline]
-    fn drop_queued_files(&mut self, id: BufferId) {
-        // No buffer is made any more, so the slot is this one's or free.
-        let is_waiting =
-            |buffer: &Allocation<Buffer>| buffer.has_files && buffer.stage == Stage::Queued;
-        let mut number = 0;
-        while self.buffers.get(id).is_some_and(is_waiting) {
-            match self.buffers.table[id].items.get_mut(number) {
-                // `fput` leaves the release for later, and so needs no right to sleep.
-                Some(Item::File { file, .. }) => *file = None,
-                Some(_) => {}
-                None => return,
-            }
-            number += 1;
-            self.pace();
-        }
-    }
-
-    /// The process has died, and has no thread left. What others are still writing stays.
-    pub(crate) fn remove_all_messages(&mut self) {
-        self.buffers.table.stop_finding();
-        while let Some(entry) = self.works.front(FOR_ANY_THREAD) {
-            if let Some(message) = self.take_work(entry).message() {
-                self.discard(message, Cause::Died);
-            }
-            self.pace();
-        }
-        let mut spent = 0;
-        self.for_each(
-            |state, last| state.buffers.after(last),
-            |process, buffer| match process.buffers[buffer].stage {
-                Stage::Owned | Stage::Spent => {}
-                Stage::Queued => process.discard(buffer, Cause::Died),
-                Stage::Delivered => {
-                    process.let_go(buffer, None, None);
-                    process.offer_pages_of(buffer);
-                    let buffer = &mut process.buffers.table[buffer];
-                    (buffer.stage, buffer.node) = (Stage::Spent, None);
-                    spent += 1;
-                }
-            },
-        );
-        if spent > 1 && spent == self.buffers.len() {
-            let tables = self.buffers.table.clear();
-            return self.unlocked(|| drop(tables));
-        }
-        self.for_each(
-            |state, last| state.buffers.after(last),
-            |process, buffer| {
-                if process.buffers[buffer].stage == Stage::Spent {
-                    process.buffers.table.free(buffer);
-                }
-            },
-        );
+/// Frees a buffer that cannot be delivered, and fails its call if it is a synchronous one.
+#[cold]
+pub(crate) fn discard(guard: &mut Guard<'_>, id: BufferId, error: TransactionError) {
+    let buffer = &mut guard.buffers.table[id];
+    buffer.trace(trace::binder_transaction_failed_buffer_release);
+    let call = buffer.call.take();
+    let call = call.map(|call| guard.calls.remove_incoming(call));
+    free_queued(guard, id);
+    if let Some(call) = call {
+        stack::fail_incoming(guard, call, error);
     }
 }
 
-impl State {
-    pub(crate) fn verify_buffers(&self) -> Verdict {
+/// Frees a buffer that is in no list. This is C's `binder_free_buf`.
+///
+/// With `closer`, the fds of its arrays are closed too.
+#[inline]
+fn free_for(
+    guard: &mut Guard<'_>,
+    id: BufferId,
+    closer: Option<&Ioctl<'_>>,
+    reader: Option<ThreadId>,
+) {
+    let buffer = &mut guard.buffers.table[id];
+    buffer.stage = Stage::Busy;
+    let span = buffer.span();
+    let must_clear = buffer.header.flags & tf::CLEAR_BUF != 0;
+    let has_objects = !buffer.objects.is_empty();
+
+    if let Some(node) = buffer.target_node.take() {
+        if guard.finish_async(node, id) {
+            // A thread that is about to read the next oneway call itself need not wake another.
+            // That saves a wake-up and a sleep for each call of a burst, which is most of its cost.
+            let is_available = |thread| guard.threads[thread].available_for_proc_work();
+            if has_objects || must_clear || !reader.is_some_and(is_available) {
+                guard.wake_for_process_work();
+            }
+        }
+        guard.dec_local(node, Strength::Strong);
+    }
+    if has_objects {
+        release_objects(guard, id, closer);
+    }
+    let pages = &guard.process.pages;
+    if must_clear {
+        guard.unlocked(|| pages.access(span.clone()).zero(span.clone()));
+    }
+    pages.lru_add(span);
+    guard.buffers.table.free(id);
+}
+
+/// Gives back what a buffer's objects hold. This is C's `binder_transaction_buffer_release`.
+fn release_objects(guard: &mut Guard<'_>, id: BufferId, closer: Option<&Ioctl<'_>>) {
+    let objects = mem::take(&mut guard.buffers.table[id].objects);
+    let mut nodes = ArrayVec::new();
+    for object in objects.iter() {
+        match (object, closer) {
+            (&HeldObject::Node(node, strength), _) => guard.dec_local(node, strength),
+            (&HeldObject::Ref(handle, strength), _) => {
+                if let Some(node) = refs::dec_ref(guard, handle, strength) {
+                    nodes.push(Some(node));
+                }
+            }
+            (&HeldObject::Fd(fd), Some(ioctl)) => guard.unlocked(|| ioctl.close_fd(fd)),
+            (HeldObject::Fd(_) | HeldObject::File { .. }, _) => {}
+        }
+        if nodes.is_full() {
+            guard.unlocked(|| put_node_refs(&mut nodes));
+            nodes.clear();
+        }
+        guard.cond_resched_lock();
+    }
+    guard.unlocked(|| {
+        put_node_refs(&mut nodes);
+        drop(objects);
+    });
+}
+
+/// Takes note that the process has unmapped its buffers, and so can never read the queued ones.
+///
+/// Their files are dropped, because one may be the process's own, which would never be released.
+pub(crate) fn clear_mapping(guard: &mut Guard<'_>) {
+    guard.buffers.is_mapped = false;
+    for_each(
+        guard,
+        |inner, last| inner.buffers.after(last),
+        drop_queued_files,
+    );
+}
+
+fn drop_queued_files(guard: &mut Guard<'_>, id: BufferId) {
+    let has_queued_files = |it: &Allocation<Buffer>| it.has_files && it.stage == Stage::Queued;
+    let mut index = 0;
+    while guard.buffers.get(id).is_some_and(has_queued_files) {
+        match guard.buffers.table[id].objects.get_mut(index) {
+            // `fput` leaves the release for later, and so does not sleep.
+            Some(HeldObject::File { file, .. }) => *file = None,
+            Some(_) => {}
+            None => return,
+        }
+        index += 1;
+        guard.cond_resched_lock();
+    }
+}
+
+/// Frees the buffers of a process that has died, and has no thread left.
+///
+/// A buffer that a sender is still filling stays, and that sender frees it.
+pub(crate) fn release_all(guard: &mut Guard<'_>) {
+    // Going by the process's `todo` first fails the calls in the order in which they came.
+    while let Some(work) = guard.first_work(TodoList::Process) {
+        match work {
+            Work::Transaction(id) => discard(guard, id, TransactionError::Died),
+            _ => guard.dequeue(work),
+        }
+        guard.cond_resched_lock();
+    }
+    for_each(
+        guard,
+        |inner, last| inner.buffers.after(last),
+        |guard, id| match guard.buffers[id].stage {
+            Stage::Busy => {}
+            Stage::Queued => discard(guard, id, TransactionError::Died),
+            Stage::Delivered => free(guard, id),
+        },
+    );
+}
+
+impl Inner {
+    pub(crate) fn verify_buffers(&self) -> Verified {
         self.buffers.verify()?;
         self.buffers.ids().try_for_each(|id| {
-            let Buffer {
-                node, call, stage, ..
-            } = *self.buffers[id];
-            let is_held = |node| self.nodes[node].counts.local(Strength::Strong) != 0;
-            ensure(node.is_none_or(is_held), "a call holds its node")?;
-            let is_its_own =
-                |call| stage == Stage::Queued && self.calls.incoming()[call].buffer == id;
+            let buffer = &self.buffers[id];
+            let is_held = |node| self.nodes[node].counts.local_refs(Strength::Strong) != 0;
             ensure(
-                call.is_none_or(is_its_own),
+                buffer.target_node.is_none_or(is_held),
+                "a call holds its node",
+            )?;
+            let is_queued = buffer.stage == Stage::Queued;
+            ensure(
+                is_queued || !buffer.work.is_linked(),
+                "a buffer in a list is queued",
+            )?;
+            let names_it = |call| is_queued && self.calls.incoming()[call].buffer == id;
+            ensure(
+                buffer.call.is_none_or(names_it),
                 "a queued call and its record name each other",
             )
         })

@@ -1,234 +1,224 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Giving a message to the thread that reads it.
+//! Giving a transaction to the thread that reads it. This is the last part of C's
+//! `binder_thread_read`.
 
-use core::mem;
+use core::{
+    mem,
+    ops::ControlFlow::{self, Break, Continue},
+};
 
+use super::buffer::{self, BufferId, HeldObject, Stage};
 use crate::{
-    defs::{br, Delivery, Kind, Pid},
-    process::Process,
-    record::{counters::Counters, failure::Cause},
+    collections::SmallVec,
+    defs::{br, Kind, Pid, TransactionData},
+    process::{Guard, Inner, Process},
+    record::failure::TransactionError,
     sys::{
         file::{File, FileDescriptorReservation, O_CLOEXEC},
         prelude::*,
         task, trace,
     },
-    table::Few,
-    thread::{Current, IncomingId, Returns, Then},
-    transaction::buffer::{Buffer, BufferId, Item, Stage},
+    thread::{
+        self, priority,
+        stack::{self, IncomingId},
+        ReadBuffer, ThreadId,
+    },
 };
 
-/// Fds that have numbers, but are not yet in the table. So they are installed all or none.
-type Fds = Few<(FileDescriptorReservation, ARef<File>)>;
+/// Files that have fd numbers, but are not in the fd table yet. So they are installed all or none.
+type ReservedFds = SmallVec<(FileDescriptorReservation, ARef<File>)>;
 
-/// What is left to do once the thread's read buffer has been written, or could not be.
+/// What is left to do for a transaction once the read buffer has been copied out, or could not be.
 #[derive(Default)]
-pub(crate) struct Handover {
-    /// A message that counts as delivered already, and its id.
-    message: Option<(BufferId, u32)>,
+pub(crate) struct Delivery {
+    /// This buffer counts as delivered already.
+    buffer: Option<BufferId>,
     is_call: bool,
-    fds: Option<Fds>,
+    fds: ReservedFds,
 }
 
-impl Current<'_> {
-    /// The message is in no queue.
-    #[inline]
-    pub(crate) fn deliver(
-        &mut self,
-        id: BufferId,
-        returns: &mut Returns,
-        handover: &mut Handover,
-    ) -> Then {
-        let Buffer {
-            call, has_files, ..
-        } = *self.buffers[id];
-        if has_files {
-            if let Err(cause) = self.reserve_fds(id, &mut handover.fds) {
-                return self.refuse(id, cause, returns);
-            }
+/// Puts the `BR_TRANSACTION` or `BR_REPLY` for a buffer that has been dequeued into `read_buffer`.
+///
+/// That ends the read, so this returns `Continue` only for a call that could not be delivered.
+#[inline]
+pub(crate) fn deliver(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    id: BufferId,
+    read_buffer: &mut ReadBuffer,
+    delivery: &mut Delivery,
+) -> ControlFlow<()> {
+    if guard.buffers[id].has_files {
+        match reserve_fds(guard, id) {
+            Ok(fds) => delivery.fds = fds,
+            Err(error) => return fail_delivery(guard, thread, id, error, read_buffer),
         }
-        let sender_pid = call.map_or(0, |call| self.caller_pid(call));
+    }
 
-        let (me, state) = (self.me, self.state());
-        let (mapping, buffer) = (state.buffers.address_of(0), &mut state.buffers.table[id]);
-        let (node, priority) = (
-            buffer.node,
-            Some(buffer.priority).filter(|_| !buffer.has_lent_priority),
-        );
-        (buffer.stage, buffer.call) = (Stage::Delivered, None);
-        (handover.message, handover.is_call) = (Some((id, buffer.header.id)), call.is_some());
-        let is_unsettled = node.is_some()
-            && state
-                .threads
-                .begin_handling(me, &mut state.calls, call, priority);
-        let node = node.map(|node| state.nodes.ptr_and_cookie(node));
-        let data = mapping.wrapping_add(buffer.span().start as u64);
-        describe(
-            buffer,
-            node.unwrap_or_default(),
-            data,
+    let inner: &mut Inner = guard;
+    let buffer = &mut inner.buffers.table[id];
+    buffer.stage = Stage::Delivered;
+    let call = buffer.call.take();
+    if buffer.target_node.is_some() && !buffer.is_priority_inherited {
+        let saved_priority = inner.threads.inherit_priority(thread, buffer.priority);
+        if let Some(call) = call {
+            let tid = inner.threads[thread].tid;
+            inner.calls.assign(call, tid, saved_priority);
+        }
+    }
+    inner.buffers.table.mark_delivered(id);
+    let sender_pid = call.map_or(0, |call| inner.sender_pid(call));
+    inner.put_transaction(id, sender_pid, read_buffer);
+    match call {
+        Some(call) => inner.push_incoming(thread, call),
+        None => inner.dec_outstanding_txns(),
+    }
+    delivery.buffer = Some(id);
+    delivery.is_call = call.is_some();
+    priority::apply(guard, thread);
+    Break(())
+}
+
+impl Inner {
+    /// Returns the caller's pid in the reader's namespace, or 0 if the calling thread has exited.
+    fn sender_pid(&self, call: IncomingId) -> Pid {
+        let call = &self.calls.incoming()[call];
+        let caller = call.caller.call_ref().filter(|_| !call.caller_has_exited);
+        caller.map_or(0, |caller| task::visible_tgid(&caller.process.task))
+    }
+
+    #[inline]
+    fn put_transaction(&mut self, id: BufferId, sender_pid: Pid, read_buffer: &mut ReadBuffer) {
+        let buffer = &self.buffers[id];
+        let layout = &buffer.layout;
+        let address = self.buffers.address_of(buffer.span().start);
+        let node = buffer.target_node;
+        let (target, cookie) = node.map_or((0, 0), |node| self.nodes.ptr_and_cookie(node));
+        let data = TransactionData {
+            target,
+            cookie,
+            code: buffer.header.code,
+            flags: buffer.header.flags,
             sender_pid,
-            returns,
-            &mut state.counters,
-        );
-        state.buffers.table.publish(id);
-        if call.is_none() {
-            self.one_less_outstanding();
-        }
-        if is_unsettled {
-            self.settle_priority();
-        }
-        Then::Stop
-    }
-
-    /// In the reader's namespace, and 0 if the caller has gone.
-    #[inline]
-    fn caller_pid(&mut self, call: IncomingId) -> Pid {
-        let Some(link) = self.calls.incoming()[call].caller.link() else {
-            return 0;
+            sender_euid: task::visible_uid(buffer.sender_euid),
+            data_size: layout.data.into(),
+            offsets_size: layout.offsets.into(),
+            buffer: address,
+            offsets: address + layout.offsets_at() as u64,
         };
-        let pid = task::visible_tgid(&link.process.task);
-        if link.may_be_orphan() {
-            let link = link.clone();
-            if !self.unlocked(move || link.is_awaited()) {
-                return 0;
+        let code = match buffer.header.kind {
+            Kind::Reply => br::REPLY,
+            _ if layout.secctx != 0 => br::TRANSACTION_SEC_CTX,
+            _ => br::TRANSACTION,
+        };
+        trace::binder_transaction_received(buffer.header.debug_id);
+        read_buffer.put_code(code, &mut self.counters);
+        read_buffer.put(data.to_bytes());
+        if code == br::TRANSACTION_SEC_CTX {
+            read_buffer.put((address + layout.secctx_at() as u64).to_ne_bytes());
+        }
+    }
+}
+
+/// Gives each file of a buffer an fd number, and writes that into the buffer. This is C's
+/// `binder_apply_fd_fixups`.
+fn reserve_fds(guard: &mut Guard<'_>, id: BufferId) -> Result<ReservedFds, TransactionError> {
+    let pages = &guard.process.pages;
+    let buffer = &mut guard.buffers.table[id];
+    let debug_id = buffer.header.debug_id;
+    let span = buffer.span();
+    let mut objects = mem::take(&mut buffer.objects);
+    let result = guard.unlocked(|| {
+        let pages = pages.access(span.clone());
+        let mut fds = ReservedFds::default();
+        for object in objects.iter_mut() {
+            let HeldObject::File { file, at, in_array } = object else {
+                continue;
+            };
+            let file = file.take().ok_or(TransactionError::NoMapping)?;
+            let reservation = FileDescriptorReservation::get_unused_fd_flags(O_CLOEXEC)
+                .map_err(|_| TransactionError::ReceiverFds)?;
+            let fd = reservation.reserved_fd();
+            fds.push((reservation, file))?;
+            pages.write(span.start + *at as usize, &fd.to_ne_bytes());
+            trace::binder_transaction_fd_recv(debug_id, fd, *at as usize);
+            if *in_array {
+                *object = HeldObject::Fd(fd);
             }
         }
-        pid
-    }
+        Ok(fds)
+    });
+    guard.buffers.table[id].objects = objects;
+    result
+}
 
-    /// Gives each file a number, and writes that into the message.
-    #[inline(never)]
-    fn reserve_fds(&mut self, id: BufferId, reserved: &mut Option<Fds>) -> Result<(), Cause> {
-        let pages = &self.process.pages;
-        let buffer = &mut self.buffers.table[id];
-        let (transaction, span) = (buffer.header.id, buffer.span());
-        let start = span.start;
-        let mut items = mem::take(&mut buffer.items);
-        let result = self.unlocked(|| {
-            let (pages, mut fds) = (pages.access(span), Fds::default());
-            let mut must_keep_items = false;
-            for item in items.iter_mut() {
-                let Item::File { file, at, in_array } = item else {
-                    must_keep_items = true;
-                    continue;
-                };
-                let file = file.take().ok_or(Cause::NoMapping)?;
-                let reservation = FileDescriptorReservation::get_unused_fd_flags(O_CLOEXEC);
-                let reservation = reservation.map_err(|_| Cause::ReceiverFds)?;
-                let fd = reservation.reserved_fd();
-                fds.push((reservation, file))?;
-                pages.write(start + *at as usize, &fd.to_ne_bytes());
-                trace::binder_transaction_fd_recv(transaction, fd, *at as usize);
-                if *in_array {
-                    (*item, must_keep_items) = (Item::Fd(fd), true);
+/// Gives up a transaction whose files could not be given fds.
+#[cold]
+fn fail_delivery(
+    guard: &mut Guard<'_>,
+    thread: ThreadId,
+    id: BufferId,
+    error: TransactionError,
+    read_buffer: &mut ReadBuffer,
+) -> ControlFlow<()> {
+    let buffer = &guard.buffers[id];
+    let is_reply = buffer.header.kind == Kind::Reply;
+    match buffer.call {
+        Some(call) if buffer.is_priority_inherited => {
+            priority::restore_for_undelivered(guard, thread, call);
+        }
+        // Failing the call logs it.
+        Some(_) => {}
+        None => super::log::log_undelivered(guard, id, error),
+    }
+    buffer::discard(guard, id, error);
+    if is_reply {
+        read_buffer.put_code(br::FAILED_REPLY, &mut guard.counters);
+        return Break(());
+    }
+    Continue(())
+}
+
+impl Delivery {
+    /// Installs the fds if the read buffer `was_copied` out, and otherwise takes the transaction back.
+    #[inline]
+    pub(crate) fn finish(&mut self, process: &Arc<Process>, was_copied: bool) {
+        match self.buffer {
+            Some(buffer) if !was_copied => revoke(process, buffer, self.is_call),
+            Some(_) if !self.fds.is_empty() => {
+                for (reservation, file) in self.fds.drain() {
+                    reservation.fd_install(file);
                 }
             }
-            if !must_keep_items {
-                items = Few::default();
-            }
-            *reserved = Some(fds);
-            Ok(())
-        });
-        self.buffers.table[id].items = items;
-        result
-    }
-
-    #[cold]
-    fn refuse(&mut self, id: BufferId, cause: Cause, returns: &mut Returns) -> Then {
-        let is_reply = self.buffers[id].header.kind == Kind::Reply;
-        if is_reply {
-            returns.code(br::FAILED_REPLY, &mut self.counters);
-        }
-        match self.buffers[id].call {
-            Some(call) if self.buffers[id].has_lent_priority => self.end_loan(call),
-            Some(_) => {}
-            None => self.report_undelivered(id, cause),
-        }
-        self.discard(id, cause);
-        if is_reply {
-            Then::Stop
-        } else {
-            Then::GoOn
-        }
-    }
-}
-
-#[inline]
-fn describe(
-    buffer: &Buffer,
-    (ptr, cookie): (u64, u64),
-    data: u64,
-    sender_pid: Pid,
-    returns: &mut Returns,
-    counters: &mut Counters,
-) {
-    let sender_euid = task::visible_uid(buffer.sender_euid);
-    let Buffer { header, layout, .. } = buffer;
-    trace::binder_transaction_received(header.id);
-    let code = match header.kind {
-        Kind::Reply => br::REPLY,
-        _ if layout.label != 0 => br::TRANSACTION_SEC_CTX,
-        _ => br::TRANSACTION,
-    };
-    returns.code(code, counters);
-    let delivery = Delivery {
-        ptr,
-        cookie,
-        code: header.code,
-        flags: header.flags,
-        sender_pid,
-        sender_euid,
-        data_size: layout.data,
-        offsets_size: layout.offsets,
-        data,
-        offsets: data.wrapping_add(layout.offsets_at() as u64),
-    };
-    returns.argument(delivery.encode().0);
-    if layout.label != 0 {
-        returns.argument(data.wrapping_add(layout.label_at() as u64).to_ne_bytes());
-    }
-}
-
-impl Handover {
-    /// `was_told` says whether the read buffer has been written.
-    #[inline]
-    pub(crate) fn finish(&mut self, process: &Arc<Process>, was_told: bool) {
-        match self.message {
-            Some((buffer, id)) if !was_told => revoke(process, buffer, id, self.is_call),
-            Some(_) if self.fds.is_some() => self.install_fds(),
             _ => {}
         }
     }
-
-    #[inline(never)]
-    fn install_fds(&mut self) {
-        if let Some(fds) = self.fds.take() {
-            fds.consume(|(reservation, file)| reservation.fd_install(file));
-        }
-    }
 }
 
+/// Takes back a transaction of which the current thread could not be told.
 #[cold]
-fn revoke(process: &Arc<Process>, id: BufferId, transaction: u32, is_call: bool) {
-    let Ok(mut current) = Current::enter(process) else {
+fn revoke(process: &Arc<Process>, id: BufferId, is_call: bool) {
+    const ERROR: TransactionError = TransactionError::ReceiverBuffer;
+
+    let Ok((mut guard, thread)) = thread::get_current(process) else {
         return;
     };
-    let me = current.me;
-    if let Some(call) = is_call.then(|| current.pop_incoming(me)).flatten() {
-        current.one_less_outstanding();
-        current.abandon_call(call, Cause::ReceiverBuffer);
-        current.settle_priority();
+    if let Some(call) = is_call.then(|| guard.pop_incoming(thread)).flatten() {
+        guard.dec_outstanding_txns();
+        stack::fail_incoming(&mut guard, call, ERROR);
+        priority::apply(&mut guard, thread);
     }
     // Another thread may have guessed the buffer's address, and freed it.
-    let buffer = current.buffers.get(id);
-    if buffer
-        .is_some_and(|buffer| buffer.header.id == transaction && buffer.stage == Stage::Delivered)
+    if guard
+        .buffers
+        .get(id)
+        .is_some_and(|it| it.stage == Stage::Delivered)
     {
-        current.buffers.table[id].stage = Stage::Owned;
+        guard.buffers.table[id].stage = Stage::Busy;
         if !is_call {
-            current.report_undelivered(id, Cause::ReceiverBuffer);
+            super::log::log_undelivered(&mut guard, id, ERROR);
         }
-        current.free_buffer(id);
+        buffer::free(&mut guard, id);
     }
 }

@@ -1,77 +1,95 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Carrying nodes, handles and files from a sender to a receiver.
+//! Translating a transaction's nodes, handles and files for its receiver.
 //!
-//! Binders cross in batches. Each step locks one process once, and a [`NodeRef`] keeps a node
-//! between two steps.
+//! No thread holds the locks of two processes, so a binder object crosses in steps. It is looked up
+//! under the sender's lock, counted under its owner's if that is a third process, and given a handle
+//! under the receiver's. A [`NodeRef`] keeps the node between two steps.
+//!
+//! Each step takes up to 16 objects under one hold of its lock. If it fails for one, the later steps
+//! still take those before it across, so the objects take effect and fail in their order, as in C.
 
 use core::{iter, mem, ops::Range};
 
-use super::{draft::Site, Sending};
+use super::{
+    buffer::HeldObject,
+    new_buffer::{NewBuffer, Placement},
+    Transaction,
+};
 use crate::{
+    collections::SmallVec,
     defs::{
-        payload::{self, Binder, Fault, Flaw, Transfer},
+        payload::{self, Binder, CopyError, PayloadError, Transfer},
         Kind,
     },
-    node::{give_back, NodeRef},
-    process::{Held, Locked, Process, Purpose},
-    record::failure::{Cause, Hook},
-    sys::{
-        array_vec::ArrayVec, heap::NoMemory, pages::Access, prelude::*, security, task, trace,
-        user, wait,
-    },
-    table::Few,
-    transaction::buffer::{BufferId, Item},
+    node::{self, put_node_refs, refs, NodeRef},
+    process::{ChargeTo, Guard, Inner},
+    record::failure::{Hook, TransactionError},
+    sys::{array_vec::ArrayVec, heap::NoMemory, pages::Access, security, task, trace, user, wait},
+    thread::todo::CompletionId,
 };
 
 struct Translator<'a> {
-    sending: &'a Sending<'a>,
-    receiver: &'a Arc<Process>,
+    transaction: &'a Transaction<'a>,
+    completion: CompletionId,
+    buffer: &'a NewBuffer<'a>,
     pages: &'a Access<'a>,
-    buffer: BufferId,
-    /// Where in the pages the buffer starts.
+    /// The buffer starts at this offset in the receiver's mapping.
     start: usize,
-    items: Few<Item>,
+    objects: SmallVec<HeldObject>,
     has_files: bool,
     accepts_fds: bool,
 }
 
-impl Sending<'_> {
+/// How far a batch of binder objects has come.
+struct Progress {
+    /// This many have come through every step so far.
+    count: usize,
+    /// The next one has failed for this reason.
+    error: Option<TransactionError>,
+    /// The last one is the sender's node with this pointer, whose work is queued elsewhere. Such a
+    /// node ends the batch, so that its work, if it is moved, comes before that of the later ones.
+    work_elsewhere: Option<u64>,
+}
+
+impl Transaction<'_> {
     /// Copies a payload that has objects. Even if that fails, the buffer gets what they hold.
-    #[inline(never)]
     pub(super) fn translate(
         &mut self,
-        receiver: &Arc<Process>,
-        buffer: BufferId,
+        buffer: &NewBuffer<'_>,
         pages: &Access<'_>,
-        site: Site,
+        placement: &Placement,
         accepts_fds: bool,
-    ) -> Result<(), Cause> {
+    ) -> Result<(), TransactionError> {
         let mut translator = Translator {
-            sending: self,
-            receiver,
-            pages,
+            transaction: self,
+            completion: self.completion.ok_or(TransactionError::NoMemory)?,
             buffer,
-            start: site.span.start,
-            items: Few::default(),
+            pages,
+            start: placement.span.start,
+            objects: SmallVec::default(),
             has_files: false,
             accepts_fds,
         };
-        let copied = payload::copy(&mut translator, self.request, &site.layout, site.address);
-        if !translator.items.is_empty() {
-            translator.attach_items(&mut receiver.lock());
+        let copied = payload::copy(
+            &mut translator,
+            self.data,
+            &placement.layout,
+            placement.address,
+        );
+        if !translator.objects.is_empty() {
+            translator.attach_objects(&mut buffer.receiver.lock());
         }
-        copied.map_err(|fault| {
-            self.bad_object = fault.object;
-            fault.error
+        copied.map_err(|failure| {
+            self.bad_object = failure.object;
+            failure.error
         })
     }
 }
 
 impl Transfer for Translator<'_> {
-    type Error = Cause;
+    type Error = TransactionError;
 
-    #[inline]
     fn copy(&mut self, from: u64, to: Range<usize>) -> bool {
         self.pages
             .copy_from_user(from, self.start + to.start..self.start + to.end)
@@ -89,252 +107,217 @@ impl Transfer for Translator<'_> {
         self.pages.write(self.start + at, bytes);
     }
 
-    #[inline(never)]
-    fn pass_binders(&mut self, binders: &mut [Binder], are_last: bool) -> Result<(), Fault<Cause>> {
-        let mut rest = binders;
-        while !rest.is_empty() {
-            let passed = self.pass_batch(rest, are_last)?;
-            rest = rest.get_mut(passed..).unwrap_or_default();
+    fn translate_binders(
+        &mut self,
+        mut binders: &mut [Binder],
+    ) -> Result<(), CopyError<Self::Error>> {
+        while !binders.is_empty() {
+            let count = self.translate_batch(binders)?;
+            binders = binders.get_mut(count..).unwrap_or_default();
         }
         Ok(())
     }
 
-    fn pass_fd(&mut self, fd: u32, at: usize, in_array: bool) -> Result<(), Cause> {
+    /// This is C's `binder_translate_fd`.
+    fn translate_fd(&mut self, fd: u32, at: usize, in_array: bool) -> Result<(), Self::Error> {
         if !self.accepts_fds {
-            return Err(Flaw::FdsNotAccepted.into());
+            return Err(PayloadError::FdsNotAccepted.into());
         }
-        let Sending {
-            sender,
-            ioctl,
-            header,
-            ..
-        } = self.sending;
-        let file = ioctl.get_file(fd).ok_or(Flaw::BadFd)?;
-        security::binder_transfer_file(&sender.credentials, &self.receiver.credentials, &file)
-            .map_err(|_| Cause::Security(Hook::TransferFile))?;
-        self.reserve_items(1)?;
-        self.items.push(Item::File {
+        let transaction = self.transaction;
+        let file = transaction.ioctl.get_file(fd).ok_or(PayloadError::BadFd)?;
+        security::binder_transfer_file(&transaction.sender.cred, &self.buffer.receiver.cred, &file)
+            .map_err(|_| TransactionError::Security(Hook::TransferFile))?;
+        self.reserve_objects(1)?;
+        self.objects.push(HeldObject::File {
             file: Some(file),
             at: at as u32,
             in_array,
         })?;
         self.has_files = true;
-        trace::binder_transaction_fd_send(header.id, fd, at);
+        trace::binder_transaction_fd_send(transaction.header.debug_id, fd, at);
         Ok(())
     }
 }
 
-/// How far a batch of binders has come. A step that fails for one goes no further, and the later steps
-/// still carry those before it across.
-struct Progress {
-    /// How many have come through every step so far.
-    count: usize,
-    /// Why the next has not.
-    failure: Option<Cause>,
-    /// The pointer of the last of them, if its owner is to hear of it through another thread. It ends
-    /// the batch, so that news that is hurried keeps its place among that of the later ones.
-    overtaking: Option<u64>,
-}
-
 impl Progress {
     #[cold]
-    fn fail(&mut self, place: usize, cause: impl Into<Cause>) {
-        (self.count, self.failure, self.overtaking) = (place, Some(cause.into()), None);
+    fn fail(&mut self, index: usize, error: impl Into<TransactionError>) {
+        self.count = index;
+        self.error = Some(error.into());
+        self.work_elsewhere = None;
     }
 }
 
 impl Translator<'_> {
-    /// Carries one or more of the binders across, and returns how many.
-    #[inline]
-    fn pass_batch(
+    /// Translates one or more of `binders`, and returns how many. This is C's
+    /// `binder_translate_binder` and `binder_translate_handle`.
+    fn translate_batch(
         &mut self,
         binders: &mut [Binder],
-        are_last: bool,
-    ) -> Result<usize, Fault<Cause>> {
+    ) -> Result<usize, CopyError<TransactionError>> {
         let mut nodes = ArrayVec::new();
         let mut progress = Progress {
             count: binders.len(),
-            failure: None,
-            overtaking: None,
+            error: None,
+            work_elsewhere: None,
         };
-        // With room for each item, no reference is taken without being recorded.
-        match self.reserve_items(binders.len()) {
+        // With room for each object, no reference is taken without being recorded.
+        match self.reserve_objects(binders.len()) {
             Ok(()) => self.take_from_sender(binders, &mut nodes, &mut progress),
-            Err(lack) => progress.fail(0, lack),
+            Err(error) => progress.fail(0, error),
         }
-        let are_last = are_last && progress.count == binders.len();
-        if progress.count != 0 {
-            self.check_may_pass_binder()
-                .unwrap_or_else(|cause| progress.fail(0, cause));
+        let sender = self.transaction.sender;
+        if progress.count != 0
+            && security::binder_transfer_binder(&sender.cred, &self.buffer.receiver.cred).is_err()
+        {
+            progress.fail(0, TransactionError::Security(Hook::TransferBinder));
         }
-        self.take_from_third_parties(binders, &mut nodes, &mut progress);
-        self.give_to_receiver(binders, &mut nodes, &mut progress, are_last);
-        give_back(&mut nodes);
-        if !are_last {
-            wait::cond_resched();
-            if task::fatal_signal_pending() && progress.failure.is_none() {
-                progress.fail(0, Cause::Died);
-            }
+        self.take_from_owners(binders, &mut nodes, &mut progress);
+        self.give_to_receiver(binders, &mut nodes, &mut progress);
+        put_node_refs(&mut nodes);
+
+        // A transaction can have many batches, and a task that is being killed waits for none.
+        wait::cond_resched();
+        if progress.error.is_none() && task::fatal_signal_pending() {
+            progress.fail(0, TransactionError::Died);
         }
-        let failed = progress.failure.zip(binders.get(progress.count));
-        failed.map_or(Ok(progress.count), |(cause, binder)| {
-            Err(binder.fault(cause))
-        })
+        match progress.error.zip(binders.get(progress.count)) {
+            Some((error, binder)) => Err(binder.error(error)),
+            None => Ok(progress.count),
+        }
     }
 
-    /// The caller pays for the list, as it does for large tables.
-    #[inline]
-    fn reserve_items(&mut self, count: usize) -> Result<(), NoMemory> {
-        if self.sending.header.kind == Kind::Reply && (count > 1 || !self.items.is_empty()) {
-            return self.receiver.account.charge(|| self.items.reserve(count));
+    /// Makes room for `count` more objects. The caller pays for that in a reply too.
+    fn reserve_objects(&mut self, count: usize) -> Result<(), NoMemory> {
+        if self.transaction.header.kind == Kind::Reply {
+            let caller = self.buffer.receiver;
+            return caller.pages.memcg().charge(|| self.objects.reserve(count));
         }
-        self.items.reserve(count)
+        self.objects.reserve(count)
     }
 
-    fn attach_items(&mut self, receiver: &mut Held<'_>) {
-        let buffer = &mut receiver.buffers.table[self.buffer];
-        mem::swap(&mut buffer.items, &mut self.items);
+    fn attach_objects(&mut self, receiver: &mut Inner) {
+        let buffer = &mut receiver.buffers.table[self.buffer.id];
+        mem::swap(&mut buffer.objects, &mut self.objects);
         buffer.has_files = self.has_files;
-        receiver.buffers.has_had_files |= self.has_files;
     }
 
-    fn purpose_in_sender(&self) -> Purpose<'_> {
-        match self.sending.header.kind {
-            Kind::Reply => Purpose::ReplyTo(self.receiver),
-            Kind::Call | Kind::Oneway => Purpose::Own,
-        }
-    }
-
-    #[inline]
+    /// Takes a reference to each of the sender's own nodes, and finds the node behind each handle.
     fn take_from_sender(
         &self,
         binders: &[Binder],
         nodes: &mut ArrayVec<Option<NodeRef>>,
         progress: &mut Progress,
     ) {
-        let (thread, is_reply) = (self.sending.thread, self.sending.header.kind == Kind::Reply);
-        let mut sender = self.sending.sender.lock();
-        for (
-            place,
-            Binder {
-                object,
-                strength,
-                is_handle,
-                ..
-            },
-        ) in binders.iter().enumerate()
-        {
-            if *is_handle {
-                match sender.handles.node_behind(object.handle_or_fd(), *strength) {
-                    Some(address) => nodes.push(Some(NodeRef::uncounted(address))),
-                    None => return progress.fail(place, Flaw::BadHandle),
+        let mut guard = self.transaction.sender.lock();
+        for (index, binder) in binders.iter().enumerate() {
+            match self.take(&mut guard, binder) {
+                Ok((node, false)) => nodes.push(Some(node)),
+                Ok((node, true)) => {
+                    nodes.push(Some(node));
+                    progress.count = index + 1;
+                    progress.work_elsewhere = Some(binder.object.binder);
+                    return;
                 }
-                continue;
-            }
-            if let Err(lack) = sender.make_room_for_node(self.purpose_in_sender()) {
-                return progress.fail(place, lack);
-            }
-            match sender.send_node(thread, object, *strength, is_reply) {
-                Ok((node, is_overtaking)) => {
-                    nodes.push(Some(sender.refer_to(node, *strength)));
-                    if is_overtaking {
-                        (progress.count, progress.overtaking) = (place + 1, Some(object.ptr()));
-                        return;
-                    }
-                }
-                Err(cause) => return progress.fail(place, cause),
+                Err(error) => return progress.fail(index, error),
             }
         }
     }
 
-    fn check_may_pass_binder(&self) -> Result<(), Cause> {
-        security::binder_transfer_binder(
-            &self.sending.sender.credentials,
-            &self.receiver.credentials,
-        )
-        .map_err(|_| Cause::Security(Hook::TransferBinder))
+    /// Returns the node of one object, and whether it is the sender's and has its work elsewhere.
+    #[inline]
+    fn take(
+        &self,
+        guard: &mut Guard<'_>,
+        binder: &Binder,
+    ) -> Result<(NodeRef, bool), TransactionError> {
+        let Binder {
+            object, strength, ..
+        } = binder;
+        if binder.is_handle {
+            let node = guard.refs.node_of(object.handle_or_fd(), *strength);
+            let node = node.ok_or(PayloadError::BadHandle)?;
+            return Ok((NodeRef::uncounted(node), false));
+        }
+        let is_reply = self.transaction.header.kind == Kind::Reply;
+        let charge_to = match is_reply {
+            true => ChargeTo::CurrentThen(self.buffer.receiver),
+            false => ChargeTo::Current,
+        };
+        let (inner, slot) = node::reserve(guard, charge_to)?;
+        let node = inner.find_or_add_node(slot, object, is_reply)?;
+        let work_is_elsewhere =
+            inner.prepare_to_send_node(node, object, *strength, self.completion)?;
+        let node = inner.get_node_ref(self.transaction.sender, node, *strength);
+        Ok((node, work_is_elsewhere))
     }
 
-    #[inline]
-    fn take_from_third_parties(
+    /// Takes a reference to each node that belongs to neither the sender nor the receiver.
+    fn take_from_owners(
         &self,
         binders: &[Binder],
         nodes: &mut [Option<NodeRef>],
         progress: &mut Progress,
     ) {
-        for (place, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
-            if let Some(foreign) = node
-                .as_ref()
-                .filter(|it| binder.is_handle && !it.address.is_in(self.receiver))
-            {
-                *node = foreign.address.refer(binder.strength);
+        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
+            let is_foreign =
+                |it: &&NodeRef| binder.is_handle && !it.target.is_in(self.buffer.receiver);
+            if let Some(foreign) = node.as_ref().filter(is_foreign) {
+                *node = foreign.target.upgrade(binder.strength);
                 if node.is_none() {
-                    return progress.fail(place, Flaw::BadHandle);
+                    return progress.fail(index, PayloadError::BadHandle);
                 }
             }
         }
     }
 
-    #[inline]
+    /// Rewrites each object for the receiver, and has the buffer hold what it names.
     fn give_to_receiver(
         &mut self,
         binders: &mut [Binder],
         nodes: &mut [Option<NodeRef>],
         progress: &mut Progress,
-        are_last: bool,
     ) {
-        let (mut receiver, mut is_first_count) = (self.receiver.lock(), false);
-        for (place, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
-            match self.give(&mut receiver, binder, node) {
+        let mut guard = self.buffer.receiver.lock();
+        let mut is_first_count = false;
+        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
+            match self.give(&mut guard, binder, node) {
                 Ok(is_first) => is_first_count = is_first,
-                Err(cause) => {
-                    progress.fail(place, cause);
+                Err(error) => {
+                    progress.fail(index, error);
                     break;
                 }
             }
         }
-        if are_last {
-            self.attach_items(&mut receiver);
-        }
-        drop(receiver);
-        if let Some(ptr) = progress.overtaking.filter(|_| is_first_count) {
-            self.hurry_news(ptr)
-                .unwrap_or_else(|lack| progress.fail(progress.count - 1, lack));
+        drop(guard);
+        if let Some(ptr) = progress.work_elsewhere.filter(|_| is_first_count) {
+            let mut guard = self.transaction.sender.lock();
+            guard.move_node_work_to_thread(ptr, self.completion);
         }
     }
 
-    /// Returns whether that gave a handle its first count of this strength.
+    /// Rewrites one object. Returns whether that gave a ref its first count of this strength.
     #[inline]
     fn give(
         &mut self,
-        receiver: &mut Locked<'_>,
+        guard: &mut Guard<'_>,
         binder: &mut Binder,
         node: &mut Option<NodeRef>,
-    ) -> Result<bool, Cause> {
-        let Binder {
-            object, strength, ..
-        } = *binder;
-        let address = node.as_ref().map(|node| &node.address);
-        if let Some(home) =
-            address.filter(|address| binder.is_handle && address.is_in(self.receiver))
-        {
-            let node = receiver.nodes.at(home, strength).ok_or(Flaw::BadHandle)?;
-            receiver.nodes.hold_for_buffer(node, strength);
-            binder.object = object.into_binder(home.ptr, receiver.nodes[node].cookie, strength);
-            self.items.push(Item::Node(node, strength))?;
+    ) -> Result<bool, TransactionError> {
+        let strength = binder.strength;
+        let target = node.as_ref().map(|node| &node.target);
+        if let Some(own) = target.filter(|it| binder.is_handle && it.is_in(self.buffer.receiver)) {
+            let id = guard.nodes.upgrade(own, strength);
+            let id = id.ok_or(PayloadError::BadHandle)?;
+            guard.nodes.inc_local(id, strength);
+            let cookie = guard.nodes[id].cookie;
+            binder.object = binder.object.into_binder(own.ptr, cookie, strength);
+            self.objects.push(HeldObject::Node(id, strength))?;
             return Ok(false);
         }
-        receiver.make_room_for_handle(Purpose::Keeping)?;
-        let (handle, is_first) = receiver.add_reference(node, strength)?;
-        binder.object = object.into_handle(handle.index(), strength);
-        self.items.push(Item::Handle(handle.index(), strength))?;
+        let (handle, is_first) = refs::inc_ref_for_node(guard, node, strength, ChargeTo::Owner)?;
+        binder.object = binder.object.into_handle(handle, strength);
+        self.objects.push(HeldObject::Ref(handle, strength))?;
         Ok(is_first)
-    }
-
-    #[cold]
-    fn hurry_news(&self, ptr: u64) -> Result<(), NoMemory> {
-        let mut sender = self.sending.sender.lock();
-        sender.make_room_for_node(self.purpose_in_sender())?;
-        sender.hurry_news(self.sending.thread, ptr)
     }
 }

@@ -8,23 +8,24 @@
 
 use core::ops::Range;
 
-use super::{Flaw, Layout, Transfer};
+use super::{Layout, PayloadError, Transfer};
 use crate::{
-    defs::{BufferObject, FdArray},
-    table::Few,
+    collections::SmallVec,
+    defs::{BufferObject, FdArrayObject},
 };
 
 pub(super) struct Scatter {
     /// The newest buffer, preceded by its ancestors.
-    open: Few<Open, 4>,
+    open: SmallVec<OpenBuffer, 4>,
     unused: Range<usize>,
-    /// Where the receiver sees the whole message.
+    /// Where the receiver sees the whole transaction.
     address: u64,
 }
 
-struct Open {
-    /// Which of the message's objects describes it.
-    number: u32,
+/// A buffer that can still get fix-ups.
+struct OpenBuffer {
+    /// Which of the transaction's objects describes it.
+    index: u32,
     source: u64,
     at: usize,
     length: u64,
@@ -42,8 +43,8 @@ pub(super) struct Fds {
 impl Scatter {
     pub(super) fn new(layout: &Layout, address: u64) -> Self {
         Self {
-            open: Few::default(),
-            unused: layout.buffers_at()..layout.label_at(),
+            open: SmallVec::default(),
+            unused: layout.buffers_at()..layout.secctx_at(),
             address,
         }
     }
@@ -52,44 +53,48 @@ impl Scatter {
     pub(super) fn add_buffer<T: Transfer>(
         &mut self,
         transfer: &mut T,
-        number: u32,
+        index: u32,
         object: BufferObject,
     ) -> Result<BufferObject, T::Error> {
-        let (at, length) = (self.unused.start, object.length());
+        let at = self.unused.start;
+        let length = object.length;
         if length > self.unused.len() as u64 {
-            return Err(Flaw::BuffersOverflow.into());
+            return Err(PayloadError::BuffersOverflow.into());
         }
         self.unused.start += (length as usize).next_multiple_of(8);
         let address = self.address.wrapping_add(at as u64);
 
         match object.parent() {
-            Some(place) => {
-                let (_, pointer_at) = self.fix_up(transfer, place, 8)?;
+            Some(parent) => {
+                let (_, pointer_at) = self.fix_up(transfer, parent, 8)?;
                 transfer.store(pointer_at, &address.to_ne_bytes());
             }
             None => self.finish(transfer)?,
         }
-        self.open.push(Open {
-            number,
-            source: object.address(),
+        self.open.push(OpenBuffer {
+            index,
+            source: object.buffer,
             at,
             length,
             done: 0,
         })?;
-        Ok(object.moved_to(address))
+        Ok(BufferObject {
+            buffer: address,
+            ..object
+        })
     }
 
     pub(super) fn reserve_array(
         &mut self,
         transfer: &mut impl Transfer,
-        array: &FdArray,
-    ) -> Result<Fds, Flaw> {
-        let size = array.count().checked_mul(4).ok_or(Flaw::BadFixup)?;
-        let (source, at) = self.fix_up(transfer, array.parent(), size)?;
+        array: &FdArrayObject,
+    ) -> Result<Fds, PayloadError> {
+        let size = array.num_fds.checked_mul(4).ok_or(PayloadError::BadFixup)?;
+        let (source, at) = self.fix_up(transfer, (array.parent, array.parent_offset), size)?;
         if size != 0 && source % 4 != 0 {
-            return Err(Flaw::BadFixup);
+            return Err(PayloadError::BadFixup);
         }
-        let count = array.count() as usize;
+        let count = array.num_fds as usize;
         Ok(Fds { source, at, count })
     }
 
@@ -99,18 +104,22 @@ impl Scatter {
         transfer: &mut impl Transfer,
         (parent, offset): (u64, u64),
         size: u64,
-    ) -> Result<(u64, usize), Flaw> {
+    ) -> Result<(u64, usize), PayloadError> {
         let mut open = self.open.iter().rev();
-        if !open.any(|open| u64::from(open.number) == parent) {
-            return Err(Flaw::BadParent);
+        if !open.any(|open| u64::from(open.index) == parent) {
+            return Err(PayloadError::BadParent);
         }
         drop(open);
         self.close_from(transfer, parent + 1)?;
-        let parent = self.open.iter_mut().next_back().ok_or(Flaw::BadParent)?;
-        let end = offset.checked_add(size).ok_or(Flaw::BadFixup)?;
+        let parent = self
+            .open
+            .iter_mut()
+            .next_back()
+            .ok_or(PayloadError::BadParent)?;
+        let end = offset.checked_add(size).ok_or(PayloadError::BadFixup)?;
         // An empty array touches nothing, so it may be anywhere.
         if offset < parent.done || (size != 0 && (end > parent.length || offset % 4 != 0)) {
-            return Err(Flaw::BadFixup);
+            return Err(PayloadError::BadFixup);
         }
         parent.copy_until(transfer, offset)?;
         parent.done = end;
@@ -118,19 +127,15 @@ impl Scatter {
         Ok((parent.source.wrapping_add(offset), at))
     }
 
-    /// Copies all that is left.
-    #[inline]
-    pub(super) fn finish(&mut self, transfer: &mut impl Transfer) -> Result<(), Flaw> {
-        if self.open.is_empty() {
-            return Ok(());
-        }
+    /// Copies all that is left of the open buffers.
+    pub(super) fn finish(&mut self, transfer: &mut impl Transfer) -> Result<(), PayloadError> {
         self.close_from(transfer, 0)
     }
 
-    /// Closes the buffers whose objects have the number `first` or a later one.
-    fn close_from(&mut self, transfer: &mut impl Transfer, first: u64) -> Result<(), Flaw> {
+    /// Closes the buffers whose objects have the index `first` or a later one.
+    fn close_from(&mut self, transfer: &mut impl Transfer, first: u64) -> Result<(), PayloadError> {
         while let Some(open) = self.open.pop() {
-            if u64::from(open.number) < first {
+            if u64::from(open.index) < first {
                 let _takes_its_place_again = self.open.push(open);
                 break;
             }
@@ -140,26 +145,26 @@ impl Scatter {
     }
 }
 
-impl Open {
-    fn copy_until(&self, transfer: &mut impl Transfer, end: u64) -> Result<(), Flaw> {
+impl OpenBuffer {
+    fn copy_until(&self, transfer: &mut impl Transfer, end: u64) -> Result<(), PayloadError> {
         let end = end.min(self.length);
         if self.done >= end {
             return Ok(());
         }
         let to = self.at + self.done as usize..self.at + end as usize;
         let was_read = transfer.copy(self.source.wrapping_add(self.done), to);
-        was_read.then_some(()).ok_or(Flaw::UnreadableBuffer)
+        was_read.then_some(()).ok_or(PayloadError::UnreadableBuffer)
     }
 }
 
 impl Fds {
-    pub(super) fn pass<T: Transfer>(&self, transfer: &mut T) -> Result<(), T::Error> {
+    pub(super) fn translate<T: Transfer>(&self, transfer: &mut T) -> Result<(), T::Error> {
         for offset in (0..self.count * 4).step_by(4) {
             let mut fd = [0; 4];
             if !transfer.fetch(self.source.wrapping_add(offset as u64), &mut fd) {
-                return Err(Flaw::UnreadableBuffer.into());
+                return Err(PayloadError::UnreadableBuffer.into());
             }
-            transfer.pass_fd(u32::from_ne_bytes(fd), self.at + offset, true)?;
+            transfer.translate_fd(u32::from_ne_bytes(fd), self.at + offset, true)?;
         }
         Ok(())
     }

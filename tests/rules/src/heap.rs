@@ -12,11 +12,12 @@ pub struct NoMemory;
 
 thread_local! {
     static ALLOCATIONS_LEFT: Cell<usize> = const { Cell::new(usize::MAX) };
+    static BOXED_BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Runs `action` with memory for only so many allocations.
 #[cfg(test)]
-pub fn rationed<R>(allocations: usize, action: impl FnOnce() -> R) -> R {
+pub fn with_allocations<R>(allocations: usize, action: impl FnOnce() -> R) -> R {
     ALLOCATIONS_LEFT.set(allocations);
     let result = action();
     ALLOCATIONS_LEFT.set(usize::MAX);
@@ -28,10 +29,38 @@ fn allocate() -> Result<(), NoMemory> {
     Ok(())
 }
 
-pub use std::boxed::Box;
+/// Returns how many bytes are in [`Box`]es.
+#[cfg(test)]
+pub fn boxed_bytes() -> usize {
+    BOXED_BYTES.get()
+}
 
-pub fn boxed<T>(value: T) -> Result<Box<T>, NoMemory> {
-    allocate().map(|()| Box::new(value))
+pub struct Box<T>(std::boxed::Box<T>);
+
+pub fn boxed_array<T: Default, const N: usize>() -> Result<Box<[T; N]>, NoMemory> {
+    allocate()?;
+    BOXED_BYTES.set(BOXED_BYTES.get() + size_of::<[T; N]>());
+    Ok(Box(std::array::from_fn(|_| T::default()).into()))
+}
+
+impl<T> Drop for Box<T> {
+    fn drop(&mut self) {
+        BOXED_BYTES.set(BOXED_BYTES.get() - size_of::<T>());
+    }
+}
+
+impl<T> Deref for Box<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Box<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
 }
 
 pub struct Vec<T>(std::vec::Vec<T>);
@@ -78,12 +107,6 @@ impl<T> Vec<T> {
     pub fn pop(&mut self) -> Option<T> {
         self.0.pop()
     }
-
-    pub fn take_from(&mut self, other: &mut Self) {
-        if self.len() + other.len() <= self.capacity() {
-            self.0.append(&mut other.0);
-        }
-    }
 }
 
 impl<T> Default for Vec<T> {
@@ -103,15 +126,5 @@ impl<T> Deref for Vec<T> {
 impl<T> DerefMut for Vec<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         self.0.as_mut_slice()
-    }
-}
-
-pub use Vec as Array;
-
-impl<T: Default> Array<T> {
-    pub fn of_defaults(count: usize) -> Result<Self, NoMemory> {
-        let mut values = Self::with_capacity(count)?;
-        values.0.resize_with(count, T::default);
-        Ok(values)
     }
 }

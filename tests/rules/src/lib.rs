@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver's rules, compiled for the host from the very files that the module is built from.
+//! The driver's plain data structures and checks, compiled for the host from the very files that the module is built from.
 
 // The driver's own lints and formatting apply to these, and only the driver uses all of them.
 #[allow(dead_code, unused_imports, clippy::all)]
@@ -8,12 +8,12 @@
 #[path = "../../.."]
 mod driver {
     pub mod allocator;
-    pub mod death { pub mod freeze; pub mod life; }
+    pub mod death { pub mod state; }
     pub mod defs;
-    pub mod inspect { pub mod deadlock; }
+    pub mod debug { pub mod deadlock; }
     pub mod node { pub mod counts; }
-    pub mod table;
-    pub mod thread { pub mod giving_way; pub mod looper; }
+    pub mod collections;
+    pub mod thread { pub mod looper; }
 }
 use driver::*;
 

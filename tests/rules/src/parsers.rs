@@ -7,16 +7,16 @@
 use crate::{
     defs::{
         limits::Limit,
-        payload::{self, Flaw, Layout},
-        Command, Request,
+        payload::{self, Layout, PayloadError},
+        Command, TransactionDataSg,
     },
     sys::heap::NoMemory,
 };
 
 pub(crate) mod commands;
+pub(crate) mod model;
 pub(crate) mod recipe;
 pub(crate) mod recorder;
-pub(crate) mod rulebook;
 
 use recorder::Recorder;
 
@@ -27,7 +27,7 @@ pub(crate) const RECEIVER_ADDRESS: u64 = 0x7f12_3456_7000;
 const MAPPING_BYTES: u64 = 4096;
 
 /// The size of the sender's security context, which follows the payload.
-pub(crate) const LABEL_BYTES: usize = 5;
+pub(crate) const SECCTX_BYTES: usize = 5;
 
 /// The types of object, from `binder.h`.
 pub(crate) mod kind {
@@ -42,14 +42,14 @@ pub(crate) mod kind {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Refusal {
-    Flaw(Flaw),
+    Payload(PayloadError),
     Limit(Limit),
     NoMemory,
 }
 
-impl From<Flaw> for Refusal {
-    fn from(flaw: Flaw) -> Self {
-        Self::Flaw(flaw)
+impl From<PayloadError> for Refusal {
+    fn from(error: PayloadError) -> Self {
+        Self::Payload(error)
     }
 }
 
@@ -71,7 +71,7 @@ pub(crate) type Verdict = Result<(), (Refusal, Option<u32>)>;
 pub(crate) fn describe(verdict: Verdict) -> String {
     match verdict {
         Ok(()) => "accepted".into(),
-        Err((Refusal::Flaw(flaw), _)) => flaw.to_string(),
+        Err((Refusal::Payload(error), _)) => error.to_string(),
         Err((Refusal::Limit(limit), _)) => format!("too many {limit}"),
         Err((Refusal::NoMemory, _)) => "no memory".into(),
     }
@@ -90,42 +90,47 @@ pub fn check(input: &[u8]) {
 /// Returns what became of each message.
 pub(crate) fn check_sender(memory: &[u8]) -> Vec<Verdict> {
     let requests = commands::check_stream(memory).into_iter().filter_map(|command| match command {
-        Command::Call(request) | Command::Reply(request) => Some(request),
+        Command::Transaction(request) | Command::Reply(request) => Some(request),
         _ => None,
     });
     requests
         .filter_map(|request| match checked_size(&request) {
-            None => Some(Err((Flaw::SizeOverflow.into(), None))),
+            None => Some(Err((PayloadError::SizeOverflow.into(), None))),
             Some(..=MAPPING_BYTES) => Some(check_message(&request, Recorder::new(memory))),
             Some(_) => None,
         })
         .collect()
 }
 
-pub(crate) fn checked_size(request: &Request) -> Option<u64> {
-    let parts = [request.data_size, request.offsets_size, request.buffers_size, LABEL_BYTES as u64];
+pub(crate) fn checked_size(request: &TransactionDataSg) -> Option<u64> {
+    let parts = [
+        request.transaction_data.data_size,
+        request.transaction_data.offsets_size,
+        request.buffers_size,
+        SECCTX_BYTES as u64,
+    ];
     let exact: u128 = parts.iter().map(|&part| u128::from(part).next_multiple_of(8)).sum();
-    let size = Layout::size_of(request, LABEL_BYTES);
+    let size = Layout::size_of(request, SECCTX_BYTES);
     assert_eq!(size, u64::try_from(exact).ok());
     size
 }
 
 /// Has the driver copy a message.
-pub(crate) fn copy(request: &Request, recorder: &mut Recorder) -> Verdict {
-    let layout = Layout::new(request, LABEL_BYTES);
-    assert_eq!(Some(layout.label_at() as u64 + 8), checked_size(request));
-    recorder.buffer = vec![None; layout.label_at()];
+pub(crate) fn copy(request: &TransactionDataSg, recorder: &mut Recorder) -> Verdict {
+    let layout = Layout::new(request, SECCTX_BYTES);
+    assert_eq!(Some(layout.secctx_at() as u64 + 8), checked_size(request));
+    recorder.buffer = vec![None; layout.secctx_at()];
     payload::copy(recorder, request, &layout, RECEIVER_ADDRESS)
         .map_err(|fault| (fault.error, fault.object))
 }
 
-/// Compares the driver's copy of a message with the rulebook's.
-pub(crate) fn check_message(request: &Request, mut recorder: Recorder) -> Verdict {
-    let expected = rulebook::read(request, &recorder.memory);
+/// Compares the driver's copy of a message with the model's.
+pub(crate) fn check_message(request: &TransactionDataSg, mut recorder: Recorder) -> Verdict {
+    let expected = model::read(request, &recorder.memory);
     let verdict = copy(request, &mut recorder);
 
     // Buffers are copied lazily, so one that cannot be read may be noticed at any later object.
-    if matches!(verdict, Err((Refusal::Flaw(Flaw::UnreadableBuffer), _))) {
+    if matches!(verdict, Err((Refusal::Payload(PayloadError::UnreadableBuffer), _))) {
         assert!(expected.verdict.is_err() && expected.has_unreadable_buffer);
         assert!(expected.passed.starts_with(&recorder.passed));
     } else {

@@ -11,21 +11,20 @@ use proptest::{
     test_runner::{Config, RngAlgorithm, TestRng, TestRunner},
 };
 
-use crate::table::Grow;
+use crate::collections::{Reservation, Slab};
 
 mod allocator;
-mod arena;
 mod clock;
 mod counts;
 mod deadlock;
-mod giving_way;
+mod list;
 mod looper;
+mod map;
 mod names;
-mod notices;
+mod notifications;
 mod parsers;
 mod priority;
-mod queues;
-mod tree;
+mod slab;
 
 /// Runs `test` on so many inputs, which `SEED` decides. One that fails is shrunk, and shown.
 fn for_all<S: Strategy>(cases: u32, inputs: S, test: impl Fn(S::Value)) {
@@ -42,24 +41,18 @@ fn for_all<S: Strategy>(cases: u32, inputs: S, test: impl Fn(S::Value)) {
     outcome.unwrap_or_else(|failure| panic!("with SEED={seed}: {failure}"));
 }
 
-/// Grows a table in the steps that a process takes.
-fn make_room<T: Grow>(table: &mut T, count: usize) {
-    while table.lacks(count) {
-        table.grow(&mut T::supply(table.shortage()).unwrap());
+/// Reserves a slot in the steps that a process takes.
+fn reserve<'a, T: Default>(slab: &mut Slab<T>) -> Reservation<'a, T> {
+    loop {
+        match slab.reserve() {
+            Ok(slot) => return slot,
+            Err(request) => slab.grow(request.allocate().unwrap()),
+        }
     }
 }
 
-/// One of `choices`, unless there are none.
-fn pick<T>(
-    choices: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
-    dice: usize,
-) -> Option<T> {
-    let mut choices = choices.into_iter();
-    choices.nth(dice.checked_rem(choices.len())?)
-}
-
 /// A state machine of the driver, together with what userspace has seen of it.
-trait Story: Clone + Default {
+trait Model: Clone + Default {
     type Event: Copy + Debug + 'static;
     const EVENTS: &'static [Self::Event];
 
@@ -70,10 +63,10 @@ trait Story: Clone + Default {
     fn conclude(self);
 }
 
-/// Shows how a story went, if it fails.
-struct Trail<E: Debug>(Vec<E>);
+/// Prints the events so far, if a check fails.
+struct EventLog<E: Debug>(Vec<E>);
 
-impl<E: Debug> Drop for Trail<E> {
+impl<E: Debug> Drop for EventLog<E> {
     fn drop(&mut self) {
         if thread::panicking() {
             eprintln!("after {:?}", self.0);
@@ -81,26 +74,26 @@ impl<E: Debug> Drop for Trail<E> {
     }
 }
 
-/// Tells every story of up to `length` events, and some far longer ones.
-fn in_every_order<S: Story>(length: usize) {
-    fn go_on<S: Story>(story: &S, trail: &mut Trail<S::Event>, left: usize) {
-        story.clone().conclude();
+/// Tries every sequence of up to `length` events, and some far longer ones.
+fn in_every_order<S: Model>(length: usize) {
+    fn go_on<S: Model>(model: &S, log: &mut EventLog<S::Event>, left: usize) {
+        model.clone().conclude();
         for &event in S::EVENTS.iter().filter(|_| left != 0) {
-            let mut next = story.clone();
-            trail.0.push(event);
+            let mut next = model.clone();
+            log.0.push(event);
             if next.happen(event) {
-                go_on(&next, trail, left - 1);
+                go_on(&next, log, left - 1);
             }
-            trail.0.pop();
+            log.0.pop();
         }
     }
 
-    go_on(&S::default(), &mut Trail(Vec::new()), length);
+    go_on(&S::default(), &mut EventLog(Vec::new()), length);
     for_all(300, vec(select(S::EVENTS), 0..150), |events| {
-        let mut story = S::default();
+        let mut model = S::default();
         for event in events {
-            story.happen(event);
-            story.clone().conclude();
+            model.happen(event);
+            model.clone().conclude();
         }
     });
 }

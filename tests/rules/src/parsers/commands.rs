@@ -3,7 +3,7 @@
 //! The command decoder, against the layouts in `binder.h`.
 
 use super::number;
-use crate::defs::{Command, Strength, Undecodable};
+use crate::defs::{Command, DecodeError, Strength};
 
 pub const TRANSACTION_SG: u32 = 0x4048_6311;
 
@@ -59,11 +59,11 @@ pub fn check_stream(mut bytes: &[u8]) -> Vec<Command> {
 pub fn check_one(code: u32, arguments: &[u8]) -> Option<(Command, usize)> {
     let decoded = Command::decode(code, arguments);
     let Some(&(_, meaning, fields)) = COMMANDS.iter().find(|known| known.0 == code) else {
-        assert!(decoded.err() == Some(Undecodable::Unknown), "{code:#x} is no command");
+        assert!(decoded.err() == Some(DecodeError::Unknown), "{code:#x} is no command");
         return None;
     };
     if arguments.len() < argument_size(code) {
-        assert!(decoded.err() == Some(Undecodable::Short), "{code:#x} is cut short");
+        assert!(decoded.err() == Some(DecodeError::Short), "{code:#x} is cut short");
         return None;
     }
     let mut values = [0; 8];
@@ -80,30 +80,40 @@ fn spell(command: Command) -> (&'static str, [u64; 8]) {
     use {Command::*, Strength::*};
 
     let (meaning, first, second) = match command {
-        Call(r) | Reply(r) => {
-            let [handle, code, flags] = [r.handle, r.code, r.flags].map(u64::from);
-            let (data_size, offsets_size) = (r.data_size, r.offsets_size);
+        Transaction(sg) | Reply(sg) => {
+            let it = sg.transaction_data;
+            let [handle, code, flags] = [it.handle(), it.code, it.flags].map(u64::from);
+            let (data_size, offsets_size) = (it.data_size, it.offsets_size);
             return (
-                if matches!(command, Call(_)) { "call" } else { "reply" },
-                [handle, code, flags, data_size, offsets_size, r.data, r.offsets, r.buffers_size],
+                if matches!(command, Transaction(_)) { "call" } else { "reply" },
+                [
+                    handle,
+                    code,
+                    flags,
+                    data_size,
+                    offsets_size,
+                    it.buffer,
+                    it.offsets,
+                    sg.buffers_size,
+                ],
             );
         }
-        FreeBuffer { address } => ("free", address, 0),
-        Acquire(handle, Weak) => ("acquire weak", handle.into(), 0),
-        Acquire(handle, Strong) => ("acquire strong", handle.into(), 0),
-        Release(handle, Weak) => ("release weak", handle.into(), 0),
-        Release(handle, Strong) => ("release strong", handle.into(), 0),
-        Acknowledge { ptr, cookie, strength: Weak } => ("acknowledge weak", ptr, cookie),
-        Acknowledge { ptr, cookie, strength: Strong } => ("acknowledge strong", ptr, cookie),
+        FreeBuffer(address) => ("free", address, 0),
+        IncRef(handle, Weak) => ("acquire weak", handle.into(), 0),
+        IncRef(handle, Strong) => ("acquire strong", handle.into(), 0),
+        DecRef(handle, Weak) => ("release weak", handle.into(), 0),
+        DecRef(handle, Strong) => ("release strong", handle.into(), 0),
+        IncRefDone(it, Weak) => ("acknowledge weak", it.ptr, it.cookie),
+        IncRefDone(it, Strong) => ("acknowledge strong", it.ptr, it.cookie),
         RegisterLooper => ("register", 0, 0),
         EnterLooper => ("enter", 0, 0),
         ExitLooper => ("exit", 0, 0),
-        RequestDeath { handle, cookie } => ("request death", handle.into(), cookie),
-        ClearDeath { handle, cookie } => ("clear death", handle.into(), cookie),
-        DeathDone { cookie } => ("death done", cookie, 0),
-        RequestFreeze { handle, cookie } => ("request freeze", handle.into(), cookie),
-        ClearFreeze { handle, cookie } => ("clear freeze", handle.into(), cookie),
-        FreezeDone { cookie } => ("freeze done", cookie, 0),
+        RequestDeathNotification(it) => ("request death", it.handle.into(), it.cookie),
+        ClearDeathNotification(it) => ("clear death", it.handle.into(), it.cookie),
+        DeadBinderDone(cookie) => ("death done", cookie, 0),
+        RequestFreezeNotification(it) => ("request freeze", it.handle.into(), it.cookie),
+        ClearFreezeNotification(it) => ("clear freeze", it.handle.into(), it.cookie),
+        FreezeNotificationDone(cookie) => ("freeze done", cookie, 0),
     };
     (meaning, [first, second, 0, 0, 0, 0, 0, 0])
 }

@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use super::{readable, Refusal};
 use crate::defs::{
-    payload::{Binder, Fault, Flaw, Transfer},
-    FlatObject, Strength,
+    payload::{Binder, CopyError, PayloadError, Transfer},
+    FlatBinderObject, Strength,
 };
 
 /// The pointer, handle or fd that the sender does not have.
@@ -49,10 +49,14 @@ impl Recorder {
         }
     }
 
-    fn pass_node(&mut self, object: FlatObject, strength: Strength) -> Result<FlatObject, Refusal> {
-        let (ptr, cookie, flags) = (object.ptr(), object.cookie(), object.flags().0);
+    fn translate_node(
+        &mut self,
+        object: FlatBinderObject,
+        strength: Strength,
+    ) -> Result<FlatBinderObject, Refusal> {
+        let (ptr, cookie, flags) = (object.binder, object.cookie, object.flags);
         if ptr == MISSING.into() {
-            return Err(Flaw::BadCookie.into());
+            return Err(PayloadError::BadCookie.into());
         }
         self.passed.push(Passed::Node {
             ptr,
@@ -63,14 +67,14 @@ impl Recorder {
         Ok(object.into_handle(receivers_handle(ptr), strength))
     }
 
-    fn pass_handle(
+    fn translate_handle(
         &mut self,
-        object: FlatObject,
+        object: FlatBinderObject,
         strength: Strength,
-    ) -> Result<FlatObject, Refusal> {
+    ) -> Result<FlatBinderObject, Refusal> {
         let number = object.handle_or_fd();
         let translated = match number {
-            MISSING => return Err(Flaw::BadHandle.into()),
+            MISSING => return Err(PayloadError::BadHandle.into()),
             _ if number == HOMECOMING.0 => object.into_binder(HOMECOMING.1, HOMECOMING.2, strength),
             _ => object.into_handle(receivers_handle(number.into()), strength),
         };
@@ -116,19 +120,19 @@ impl Transfer for Recorder {
         }
     }
 
-    fn pass_binders(&mut self, binders: &mut [Binder], _: bool) -> Result<(), Fault<Refusal>> {
+    fn translate_binders(&mut self, binders: &mut [Binder]) -> Result<(), CopyError<Refusal>> {
         binders.iter_mut().try_for_each(|binder| {
-            let pass = if binder.is_handle { Self::pass_handle } else { Self::pass_node };
+            let pass = if binder.is_handle { Self::translate_handle } else { Self::translate_node };
             binder.object =
-                pass(self, binder.object, binder.strength).map_err(|error| binder.fault(error))?;
+                pass(self, binder.object, binder.strength).map_err(|error| binder.error(error))?;
             Ok(())
         })
     }
 
-    fn pass_fd(&mut self, fd: u32, at: usize, in_array: bool) -> Result<(), Refusal> {
+    fn translate_fd(&mut self, fd: u32, at: usize, in_array: bool) -> Result<(), Refusal> {
         assert!(at % 4 == 0 && at + 4 <= self.buffer.len(), "no fd can be stored at {at}");
         if fd == MISSING {
-            return Err(Flaw::BadFd.into());
+            return Err(PayloadError::BadFd.into());
         }
         self.passed.push(Passed::Fd { fd, at, in_array });
         Ok(())

@@ -6,12 +6,12 @@ use std::{cell::Cell, collections::BTreeMap, ops::Range};
 
 use proptest::{collection::vec, prelude::*};
 
-use super::{for_all, make_room};
+use super::{for_all, reserve};
 use crate::{
-    allocator::{Allocation, Allocator, NoSpace, Pool, Sender},
+    allocator::{AllocRequest, Allocation, Allocator, NoSpace, SenderUsage},
+    collections::Id,
     defs::{names::ShortName, Pid},
-    sys::heap::rationed,
-    table::Id,
+    sys::heap::with_allocations,
 };
 
 const SIZE: u32 = 4096;
@@ -24,7 +24,7 @@ enum Step {
         sender: Pid,
         share: Option<u32>,
     },
-    Publish(usize),
+    Deliver(usize),
     Free(usize),
 }
 
@@ -33,7 +33,7 @@ struct Buffer {
     bytes: Range<u32>,
     sender: Pid,
     is_oneway: bool,
-    is_published: bool,
+    is_delivered: bool,
 }
 
 #[derive(Default)]
@@ -101,15 +101,16 @@ impl Both {
 
     /// Returns whether the sender is warned of spam.
     fn allocate(&mut self, size: u64, sender: Pid, share: Option<u32>) -> Result<bool, NoSpace> {
-        make_room(self.allocator.range_room(), 1);
-        let (gaps, tallies) = self.allocator.needs(sender);
-        make_room(self.allocator.tally_room(), tallies);
-        make_room(self.allocator.gap_room(), gaps);
-        assert!(self.allocator.has_room_for(sender));
-        let pool = share.map_or(Pool::Whole, |share| Pool::Oneway { share });
-        let allocated = rationed(0, || {
-            self.allocator.allocate(size, sender, || name_of(sender), pool).map(|(id, _)| id)
-        });
+        let slots =
+            (reserve(self.allocator.allocation_slab()), reserve(self.allocator.sender_slab()));
+        let request = AllocRequest {
+            size,
+            sender,
+            sender_name: name_of(sender),
+            is_async: share.is_some(),
+            oneway_share: share.unwrap_or(0),
+        };
+        let allocated = with_allocations(0, || self.allocator.allocate(slots, &request, 0));
         let expected = self.place(size, sender, share);
         assert_eq!(
             allocated.err().map(|lack| lack as u8),
@@ -123,7 +124,7 @@ impl Both {
             bytes,
             sender,
             is_oneway: share.is_some(),
-            is_published: false,
+            is_delivered: false,
         });
         self.buffers.sort_by_key(|buffer| buffer.bytes.start);
         self.note_gaps();
@@ -134,23 +135,23 @@ impl Both {
         let is_low = SIZE / 2 - self.oneway(None).0 < SIZE / 10;
         let (bytes, buffers) = self.oneway(Some(sender));
         let is_warned = is_low && !self.has_warned && (buffers > 50 || bytes > SIZE / 4);
-        assert_eq!(self.allocator.catches_spam(id), is_warned);
+        assert_eq!(self.allocator.oneway_spam_suspect(id), is_warned);
         self.has_warned = is_low && (self.has_warned || is_warned);
         is_warned
     }
 
-    fn publish(&mut self, dice: usize) {
+    fn deliver(&mut self, dice: usize) {
         let place = dice.checked_rem(self.buffers.len());
         if let Some(buffer) = place.map(|place| &mut self.buffers[place]) {
-            if !std::mem::replace(&mut buffer.is_published, true) {
-                rationed(0, || self.allocator.publish(buffer.id));
+            if !std::mem::replace(&mut buffer.is_delivered, true) {
+                with_allocations(0, || self.allocator.mark_delivered(buffer.id));
             }
         }
     }
 
     fn free(&mut self, dice: usize) {
         if let Some(place) = dice.checked_rem(self.buffers.len()) {
-            rationed(0, || self.allocator.free(self.buffers.remove(place).id));
+            with_allocations(0, || self.allocator.free(self.buffers.remove(place).id));
             self.note_gaps();
         }
     }
@@ -158,43 +159,45 @@ impl Both {
     fn assert_agree(&self) {
         let Self { allocator, buffers, .. } = self;
         assert_eq!(allocator.len(), buffers.len());
-        assert_eq!(allocator.oneway_free(), SIZE / 2 - self.oneway(None).0);
-        assert_eq!(allocator.has_oneway_buffers(), self.oneway(None).1 != 0);
+        assert_eq!(allocator.free_async_space(), SIZE / 2 - self.oneway(None).0);
+        assert_eq!(allocator.has_async_buffers(), self.oneway(None).1 != 0);
         assert_eq!(Some(allocator.largest_gap() as usize), self.gaps().map(|gap| gap.len()).max());
-        for Buffer { id, bytes, is_published, .. } in buffers {
+        for Buffer { id, bytes, .. } in buffers {
             assert_eq!(allocator[*id].span(), bytes.start as usize..bytes.end as usize);
             assert_eq!(
                 allocator.find(bytes.start).map(|found| *allocator[found]),
-                is_published.then_some(!bytes.start)
+                Some(!bytes.start)
             );
             assert!(allocator.find(bytes.start + 4).is_none());
         }
-        let is_large = |gap: &Range<u32>| gap.len() >= 128;
-        let mut free: Vec<_> = allocator.free_ranges(128).filter(is_large).collect();
-        free.sort_by_key(|gap| gap.start);
-        assert_eq!(free, self.gaps().filter(is_large).collect::<Vec<_>>());
-        let published = |oneway_only: bool| {
+        for start in (0..SIZE).step_by(128) {
+            let is_free = self.gaps().any(|gap| gap.start <= start && start + 128 <= gap.end);
+            assert_eq!(allocator.is_in_use(start..start + 128), !is_free);
+        }
+        let delivered = |oneway_only: bool| {
             let counts =
-                |buffer: &&Buffer| buffer.is_published && (buffer.is_oneway || !oneway_only);
+                |buffer: &&Buffer| buffer.is_delivered && (buffer.is_oneway || !oneway_only);
             buffers.iter().filter(counts).map(|buffer| buffer.bytes.len() as u32).sum::<u32>()
         };
-        let tally = allocator.published();
-        assert_eq!((tally.all.bytes, tally.oneway.bytes), (published(false), published(true)));
+        let usage = allocator.delivered();
+        assert_eq!((usage.all.bytes, usage.oneway.bytes), (delivered(false), delivered(true)));
         assert_eq!(allocator.verify(), Ok(()));
-        self.assert_tallies_agree();
+        self.assert_senders_agree();
     }
 
-    fn assert_tallies_agree(&self) {
+    fn assert_senders_agree(&self) {
         let mut held = BTreeMap::<Pid, (u32, u32)>::new();
         for buffer in &self.buffers {
             let (bytes, buffers) = held.entry(buffer.sender).or_default();
             (*bytes, *buffers) = (*bytes + buffer.bytes.len() as u32, *buffers + 1);
         }
-        assert!(self.allocator.senders().count() <= held.len() + 1, "old senders pile up");
-        for (pid, Sender { name, held: tally }) in self.allocator.senders() {
+        let senders = self.allocator.senders();
+        assert_eq!(senders.len(), held.len(), "old senders pile up");
+        for id in senders.ids() {
+            let (pid, SenderUsage { name, usage }) = (senders.key(id), senders[id]);
             assert_eq!(name.0, name_of(pid).0);
-            assert_eq!((tally.all.bytes, tally.all.buffers), held.remove(&pid).unwrap_or_default());
-            assert_eq!((tally.oneway.bytes, tally.oneway.buffers), self.oneway(Some(pid)));
+            assert_eq!((usage.all.bytes, usage.all.buffers), held.remove(&pid).unwrap_or_default());
+            assert_eq!((usage.oneway.bytes, usage.oneway.buffers), self.oneway(Some(pid)));
         }
         assert!(held.is_empty());
     }
@@ -206,7 +209,7 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
     let share = prop::option::of(prop::sample::select(&[0, 0, 25, 60, 100][..]));
     let step = prop_oneof![
         3 => (size, 1..5, share).prop_map(|(words, sender, share)| Step::Allocate { size: 8 * words, sender, share }),
-        2 => (0..1000usize).prop_map(Step::Publish),
+        2 => (0..1000usize).prop_map(Step::Deliver),
         2 => (0..1000usize).prop_map(Step::Free),
     ];
     let outcomes = Cell::new(0);
@@ -219,7 +222,7 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
                     let bit = outcome.map_or_else(|lack| 2 + lack as u8, u8::from);
                     outcomes.set(outcomes.get() | (1 << bit));
                 }
-                Step::Publish(dice) => both.publish(dice),
+                Step::Deliver(dice) => both.deliver(dice),
                 Step::Free(dice) => both.free(dice),
             }
             both.assert_agree();
@@ -232,7 +235,7 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
     assert_eq!(outcomes.get(), 0b1111_1111, "the inputs miss a kind of refusal, or the warning");
 }
 
-/// Freeing cannot fail, so the room for every gap that it can make has to be there already.
+/// Freeing cannot fail, so a gap must need no memory of its own.
 #[test]
 fn loses_no_gap_however_many_there_are() {
     for count in 1..150 {

@@ -18,7 +18,7 @@ fn a_message_is_later_than_all_that_its_sender_has_seen() {
             let time = clocks[from].tick(now);
             assert!((now..=now + earlier_messages).contains(&time));
             assert!(seen[from].iter().all(|&earlier| earlier < time));
-            clocks[to].witness(time);
+            clocks[to].observe(time);
             for party in [from, to] {
                 seen[party].push(time);
                 assert_eq!(Some(&clocks[party].latest()), seen[party].iter().max());

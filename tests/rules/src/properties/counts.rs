@@ -2,13 +2,13 @@
 
 //! A node's reference counts, against what its holders and its owner can see.
 
-use super::{in_every_order, Story};
+use super::{in_every_order, Model};
 use crate::{
     defs::{
         br,
         Strength::{self, Strong, Weak},
     },
-    node::counts::{Aftermath, Counts, Holder},
+    node::counts::{Counts, Holder, RefAction},
 };
 
 const WEAK: usize = 0;
@@ -32,11 +32,11 @@ enum Event {
 }
 
 #[derive(Clone, Default)]
-struct Life {
+struct NodeModel {
     counts: Counts,
     exists: bool,
     is_queued: bool,
-    is_orphan: bool,
+    owner_is_dead: bool,
     /// These four are by strength.
     handles: [u32; 2],
     buffers: [u32; 2],
@@ -44,53 +44,55 @@ struct Life {
     owner_owes: [bool; 2],
 }
 
-impl Life {
+impl NodeModel {
     /// Whether others rely on the owner's reference of this strength.
     fn is_needed(&self, strength: usize) -> bool {
         (strength..=STRONG)
             .any(|at| self.handles[at] + self.buffers[at] != 0 || self.owner_owes[at])
     }
 
-    fn act(&mut self, aftermath: Aftermath) {
-        match aftermath {
-            Aftermath::Nothing => {}
-            Aftermath::TellOwner => {
-                assert!(!self.is_orphan);
+    fn act(&mut self, action: RefAction) {
+        match action {
+            RefAction::Nothing => {}
+            RefAction::QueueWork => {
+                assert!(!self.owner_is_dead);
                 self.is_queued = true;
             }
-            Aftermath::Delete => self.delete(),
+            RefAction::Free => self.delete(),
         }
     }
 
     fn delete(&mut self) {
         assert!(!self.is_needed(WEAK) && self.owner_holds == [false; 2]);
-        *self = Self { is_orphan: self.is_orphan, ..Self::default() };
+        *self = Self { owner_is_dead: self.owner_is_dead, ..Self::default() };
     }
 
     fn release(&mut self, holder: Holder) {
-        let aftermath = self.counts.release(holder);
-        self.act(aftermath);
+        let action = self.counts.dec(holder);
+        self.act(action);
     }
 
     fn end_handle(&mut self, strength: usize) {
         self.handles[strength] -= 1;
-        self.counts.uncount(Holder::Handle);
-        let aftermath = self.counts.end_handle(strength == STRONG);
-        self.act(aftermath);
+        if strength == STRONG {
+            self.release(Holder::StrongRef);
+        }
+        self.release(Holder::Ref);
     }
 
     fn read(&mut self) {
         self.is_queued = false;
-        let mut orders = Vec::new();
-        let is_held = self.counts.tell(|order| orders.push(order));
+        let mut codes = Vec::new();
+        let is_held = self.counts.is_held();
+        self.counts.update_owner(|code| codes.push(code));
         assert_eq!(is_held, self.counts.is_held());
-        for order in orders {
-            let (strength, take) = match order {
+        for code in codes {
+            let (strength, take) = match code {
                 br::INCREFS => (WEAK, true),
                 br::ACQUIRE => (STRONG, true),
                 br::RELEASE => (STRONG, false),
                 br::DECREFS => (WEAK, false),
-                _ => panic!("{order:#x} is no order"),
+                _ => panic!("{code:#x} is not about a node"),
             };
             assert_eq!((self.is_needed(strength), self.owner_holds[strength]), (take, !take));
             (self.owner_holds[strength], self.owner_owes[strength]) = (take, take);
@@ -103,11 +105,11 @@ impl Life {
 
     fn send(&mut self, strength: usize) {
         self.exists = true;
-        self.is_queued |= !self.counts.owner_is_told(STRENGTHS[strength]);
+        self.is_queued |= !self.counts.owner_has_ref(STRENGTHS[strength]);
         self.handles[strength] += 1;
-        self.counts.take(Holder::Handle);
+        self.counts.inc(Holder::Ref);
         if strength == STRONG {
-            self.counts.take(Holder::StrongHandle);
+            self.counts.inc(Holder::StrongRef);
         }
     }
 
@@ -117,16 +119,16 @@ impl Life {
         assert!(self.is_queued || self.exists == self.is_needed(WEAK), "the node has leaked");
         for at in [WEAK, STRONG] {
             assert_eq!(
-                self.counts.local(STRENGTHS[at]),
+                self.counts.local_refs(STRENGTHS[at]),
                 self.buffers[at] + u32::from(self.owner_owes[at])
             );
             let is_up_to_date = self.owner_holds[at] == self.is_needed(at);
-            assert!(is_up_to_date || self.is_queued || self.is_orphan, "the owner is not told");
+            assert!(is_up_to_date || self.is_queued || self.owner_is_dead, "the owner is not told");
         }
     }
 }
 
-impl Story for Life {
+impl Model for NodeModel {
     type Event = Event;
     #[rustfmt::skip]
     const EVENTS: &'static [Event] = &[
@@ -139,33 +141,33 @@ impl Story for Life {
     fn happen(&mut self, event: Event) -> bool {
         let holds = |strength: usize| self.handles[strength..].iter().sum::<u32>();
         match event {
-            Event::Send(at) if !self.is_orphan && holds(WEAK) < 2 => self.send(at),
+            Event::Send(at) if !self.owner_is_dead && holds(WEAK) < 2 => self.send(at),
             Event::Release(STRONG) if self.handles[STRONG] != 0 => {
                 self.handles[STRONG] -= 1;
                 self.handles[WEAK] += 1;
-                self.release(Holder::StrongHandle);
+                self.release(Holder::StrongRef);
             }
             Event::Release(WEAK) if self.handles[WEAK] != 0 => self.end_handle(WEAK),
             Event::Drop if self.handles[STRONG] != 0 => self.end_handle(STRONG),
             Event::Return(at) if holds(at) != 0 && self.buffers[at] == 0 => {
                 self.buffers[at] = 1;
-                self.counts.take(Holder::Buffer(STRENGTHS[at]));
+                self.counts.inc(Holder::Local(STRENGTHS[at]));
             }
             Event::FreeBuffer(at) if self.buffers[at] != 0 => {
                 self.buffers[at] = 0;
-                self.release(Holder::Buffer(STRENGTHS[at]));
+                self.release(Holder::Local(STRENGTHS[at]));
             }
             Event::Read if self.is_queued => self.read(),
             Event::Acknowledge(at) => {
-                let aftermath = self.counts.acknowledge(STRENGTHS[at]);
-                assert_eq!(aftermath.is_some(), std::mem::take(&mut self.owner_owes[at]));
-                let Some(aftermath) = aftermath else { return false };
-                self.act(aftermath);
+                let action = self.counts.acknowledge(STRENGTHS[at]);
+                assert_eq!(action.is_some(), std::mem::take(&mut self.owner_owes[at]));
+                let Some(action) = action else { return false };
+                self.act(action);
             }
-            // Only late, or few stories would get far with a living owner.
-            Event::OwnerDies if !self.is_orphan && self.owner_owes == [false, true] => {
-                self.counts.orphan();
-                (self.is_orphan, self.is_queued) = (true, false);
+            // Only late, or few runs would get far with a living owner.
+            Event::OwnerDies if !self.owner_is_dead && self.owner_owes == [false, true] => {
+                self.counts.forget_owner();
+                (self.owner_is_dead, self.is_queued) = (true, false);
                 (self.owner_holds, self.owner_owes) = Default::default();
                 if !self.counts.is_held() {
                     self.delete();
@@ -196,21 +198,20 @@ impl Story for Life {
 
 #[test]
 fn the_owner_holds_a_reference_for_as_long_as_others_do() {
-    in_every_order::<Life>(8);
+    in_every_order::<NodeModel>(8);
 }
 
 #[test]
 fn the_managers_node_stays_and_its_owner_hears_nothing() {
     let mut counts = Counts::default();
-    counts.make_manager();
-    for holder in
-        [Holder::Handle, Holder::StrongHandle, Holder::Buffer(Weak), Holder::Buffer(Strong)]
-    {
-        counts.take(holder);
-        assert!(counts.tell(|order| panic!("the manager was told {order:#x}")));
-        assert!(counts.release(holder) == Aftermath::Nothing && counts.is_callable());
+    counts.make_context_mgr();
+    for holder in [Holder::Ref, Holder::StrongRef, Holder::Local(Weak), Holder::Local(Strong)] {
+        counts.inc(holder);
+        counts.update_owner(|code| panic!("the manager was told {code:#x}"));
+        assert!(counts.is_held());
+        assert!(counts.dec(holder) == RefAction::Nothing && counts.is_callable());
     }
     assert!(STRENGTHS.iter().all(|&strength| counts.acknowledge(strength).is_none()));
-    counts.orphan();
+    counts.forget_owner();
     assert!(!counts.is_held() && !counts.is_callable());
 }

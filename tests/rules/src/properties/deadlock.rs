@@ -8,9 +8,9 @@ use proptest::{collection::vec, prelude::*};
 
 use super::for_all;
 use crate::{
+    debug::deadlock::{Analysis, Call, Graph, Location, Pool},
     defs::Pid,
-    inspect::deadlock::{Analysis, Call, Graph, Place, Pool},
-    sys::heap::{rationed, NoMemory},
+    sys::heap::{with_allocations, NoMemory},
 };
 
 const THREADS: Pid = 6;
@@ -34,17 +34,23 @@ fn snapshots() -> impl Strategy<Value = Snapshot> {
 impl Snapshot {
     fn analyse(&self, allocations: usize) -> Result<Analysis<usize>, NoMemory> {
         let mut graph = Graph::new();
-        for (detail, &(caller, holder, pool)) in self.calls.iter().enumerate().rev() {
-            let place = holder.map_or(Place::Pool(pool), Place::Thread);
-            let sent_at = detail as u64;
-            graph.calls.push(Call { caller, sent_at, held_since: sent_at, place, detail })?;
+        for (detail, &(caller, handler, pool)) in self.calls.iter().enumerate().rev() {
+            let location = handler.map_or(Location::Pool(pool), Location::Thread);
+            let start_time = detail as u64;
+            graph.calls.push(Call {
+                caller,
+                start_time,
+                held_since: start_time,
+                location,
+                detail,
+            })?;
         }
         for &(ref threads, is_exhausted) in &self.pools {
             let first = graph.servers.len();
             threads.iter().try_for_each(|&thread| graph.servers.push(thread))?;
             graph.pools.push(Pool { servers: first..graph.servers.len(), is_exhausted })?;
         }
-        rationed(allocations, || graph.analyse(|| Ok(())))
+        with_allocations(allocations, || graph.analyse(|| Ok(())))
     }
 
     fn first_call(&self, thread: Pid, from: usize) -> Option<usize> {
@@ -60,9 +66,9 @@ impl Snapshot {
         for call in (0..ends.len()).cycle().take(ends.len().pow(2)) {
             let gets_free =
                 |thread, from| self.first_call(thread, from).is_none_or(|call| ends[call]);
-            let (_, holder, pool) = self.calls[call];
+            let (_, handler, pool) = self.calls[call];
             let (threads, is_exhausted) = &self.pools[pool];
-            ends[call] = match holder {
+            ends[call] = match handler {
                 Some(thread) => gets_free(thread, call + 1),
                 None => {
                     !is_exhausted

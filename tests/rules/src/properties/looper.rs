@@ -2,7 +2,7 @@
 
 //! Looper states and the pool, against the history of each thread.
 
-use super::{in_every_order, Story};
+use super::{in_every_order, Model};
 use crate::thread::looper::{Looper, Pool};
 
 const MAX_THREADS: u32 = 2;
@@ -45,7 +45,7 @@ impl Default for Process {
     }
 }
 
-impl Story for Process {
+impl Model for Process {
     type Event = Event;
     const EVENTS: &'static [Event] = {
         use Event::*;

@@ -8,7 +8,7 @@ use proptest::{collection::vec, prelude::*, sample::select};
 
 use super::for_all;
 use crate::{
-    defs::{payload::Layout, Command, Request},
+    defs::{payload::Layout, Command, TransactionData, TransactionDataSg},
     parsers::{
         check_message, check_sender, checked_size,
         commands::{argument_size, check_one, check_stream, COMMANDS},
@@ -16,7 +16,7 @@ use crate::{
         recipe::{assemble, cook, object, WRITE_BUFFER_BYTES},
         recorder::Recorder,
     },
-    sys::heap::rationed,
+    sys::heap::with_allocations,
 };
 
 /// In large numbers, because proptest is slow to make many small ones.
@@ -24,8 +24,8 @@ fn recipes() -> impl Strategy<Value = Vec<u8>> {
     any::<[u128; 12]>().prop_map(|numbers| numbers.map(u128::to_ne_bytes).concat())
 }
 
-fn request_in(memory: &[u8]) -> Request {
-    let [Command::Call(request)] = check_stream(memory)[..] else { panic!("not one call") };
+fn request_in(memory: &[u8]) -> TransactionDataSg {
+    let [Command::Transaction(request)] = check_stream(memory)[..] else { panic!("not one call") };
     request
 }
 
@@ -63,7 +63,9 @@ fn sizes_never_wrap() {
     let empty = request_in(&cook(&[], false));
     assert_eq!(Layout::size_of(&empty, 0), Some(8), "an empty buffer needs an address too");
     for_all(5000, (size(), size(), size()), |(data_size, offsets_size, buffers_size)| {
-        checked_size(&Request { data_size, offsets_size, buffers_size, ..empty });
+        let transaction_data =
+            TransactionData { data_size, offsets_size, ..empty.transaction_data };
+        checked_size(&TransactionDataSg { transaction_data, buffers_size });
     });
 }
 
@@ -77,7 +79,7 @@ fn a_good_message_arrives_though_its_sender_changes_it_meanwhile() {
 }
 
 #[test]
-fn a_spoiled_message_is_refused_for_its_first_flaw() {
+fn a_spoiled_message_is_refused_for_its_first_error() {
     let seen = RefCell::new(BTreeSet::new());
     for_all(10_000, recipes(), |recipe| {
         seen.borrow_mut().extend(check_sender(&cook(&recipe, true)).into_iter().map(describe));
@@ -100,7 +102,7 @@ fn without_memory_only_buffers_that_nest_deeper_than_four_are_refused() {
         let mut memory = vec![0; WRITE_BUFFER_BYTES + 8];
         assemble(&mut memory, &data.concat(), &offsets, 8 * depth);
         let mut recorder = Recorder::new(&memory);
-        describe(rationed(0, || copy(&request_in(&memory), &mut recorder)))
+        describe(with_allocations(0, || copy(&request_in(&memory), &mut recorder)))
     };
     assert_eq!([1, 4, 5, 9].map(verdict), ["accepted", "accepted", "no memory", "no memory"]);
 }

@@ -3,7 +3,7 @@
 //! The choice of a priority, against Android's rules in terms of nice values and real-time levels.
 
 use crate::defs::{
-    priority::{Own, Priority, Rlimits},
+    priority::{OwnPriority, Priority, Rlimits},
     NodeFlags,
 };
 
@@ -39,10 +39,10 @@ fn plain(priority: Priority) -> Plain {
 }
 
 #[test]
-fn ranks_are_the_schedulers() {
+fn prios_are_the_schedulers() {
     for priority @ (policy, level) in every_priority() {
-        let rank = if is_real_time(priority) { 99 - level } else { 120 + level };
-        assert_eq!(typed(priority).to_string(), format!("{policy}:{rank}"));
+        let prio = if is_real_time(priority) { 99 - level } else { 120 + level };
+        assert_eq!(typed(priority).to_string(), format!("{policy}:{prio}"));
         assert_eq!(plain(typed(priority)), priority);
     }
     // SCHED_IDLE is 5, SCHED_DEADLINE 6 and SCHED_EXT 7.
@@ -51,26 +51,33 @@ fn ranks_are_the_schedulers() {
     };
     assert_eq!(policies(|priority| priority.inheritable().is_some()), [0, 1, 2, 3]);
     assert_eq!(policies(Priority::is_restorable), [0, 1, 2, 3, 5]);
-    for (policy, rank) in [(NORMAL, 99), (FIFO, 100)] {
-        assert!(!Priority::ranked(policy, rank).is_restorable(), "{policy}:{rank} is half of each");
+    for (policy, prio) in [(NORMAL, 99), (FIFO, 100)] {
+        assert!(
+            !Priority::from_prio(policy, prio).is_restorable(),
+            "{policy}:{prio} is half of each"
+        );
     }
 }
 
 #[test]
-fn every_caller_meets_every_floor() {
+fn every_caller_meets_every_minimum_priority() {
     // The bit 0x100 is not about priority, and must make no difference.
     for flags in 0..0x1000u32 {
         let (policy, level) = (((flags & 0x600) >> 9) as u8, i32::from(flags as u8 as i8));
-        let floor = (
+        let minimum = (
             policy,
             if is_real_time((policy, 0)) { level.clamp(1, 99) } else { level.clamp(-20, 19) },
         );
         for caller in every_priority() {
             let start =
                 if is_real_time(caller) && flags & INHERIT_RT == 0 { (NORMAL, 0) } else { caller };
-            let floor_wins = (urgency(floor), policy == FIFO) > (urgency(start), false);
+            let minimum_wins = (urgency(minimum), policy == FIFO) > (urgency(start), false);
             let chosen = plain(typed(caller).for_call_to(NodeFlags(flags)));
-            assert_eq!(chosen, if floor_wins { floor } else { start }, "{caller:?} to {flags:#x}");
+            assert_eq!(
+                chosen,
+                if minimum_wins { minimum } else { start },
+                "{caller:?} to {flags:#x}"
+            );
         }
     }
 }
@@ -126,8 +133,8 @@ fn no_thread_gets_what_it_could_not_give_itself() {
             every_own_priority().flat_map(|a| every_own_priority().map(move |b| (a, b)))
         {
             let case = || format!("{own:?} to {wanted:?} within {real_time} and {nice}");
-            let lent = typed(wanted).capped(typed(own), limits).map_or(own, plain);
-            assert!(may_change(own, lent, limits), "{} is lent {lent:?}", case());
+            let inherited = typed(wanted).capped(typed(own), limits).map_or(own, plain);
+            assert!(may_change(own, inherited, limits), "{} inherits {inherited:?}", case());
 
             let back = plain(typed(wanted).approached_from(typed(own), limits));
             assert!(may_change(own, back, limits), "{} goes to {back:?}", case());
@@ -145,18 +152,20 @@ fn no_thread_gets_what_it_could_not_give_itself() {
 fn only_what_others_change_becomes_a_threads_own() {
     const NICE: i8 = 7;
     let nice_at = |it: Plain, hidden| if is_real_time(it) { hidden } else { it.1 as i8 };
-    for (first, lent) in every_own_priority().flat_map(|a| every_priority().map(move |b| (a, b))) {
-        let (mut own, hidden) = (Own::default(), nice_at(first, NICE));
-        own.follow(Priority::default(), typed(first), hidden);
-        own.follow(typed(lent), typed(lent), nice_at(lent, hidden));
+    for (first, inherited) in
+        every_own_priority().flat_map(|a| every_priority().map(move |b| (a, b)))
+    {
+        let (mut own, hidden) = (OwnPriority::default(), nice_at(first, NICE));
+        own.update(Priority::default(), typed(first), hidden);
+        own.update(typed(inherited), typed(inherited), nice_at(inherited, hidden));
         assert_eq!((plain(own.priority), own.nice_at(own.priority)), (first, hidden));
 
         // A renice leaves the policy alone, and so the level of a real-time one.
         let reniced = |it: Plain| if is_real_time(it) { it } else { (it.0, 19) };
-        if nice_at(lent, hidden) != 19 {
-            own.follow(typed(lent), typed(reniced(lent)), 19);
+        if nice_at(inherited, hidden) != 19 {
+            own.update(typed(inherited), typed(reniced(inherited)), 19);
             assert_eq!((plain(own.priority), own.nice_at(own.priority)), (reniced(first), 19));
-            own.follow(typed(reniced(lent)), typed((IDLE, 19)), 19);
+            own.update(typed(reniced(inherited)), typed((IDLE, 19)), 19);
             assert_eq!(plain(own.priority), (IDLE, 19));
         }
     }

@@ -31,8 +31,8 @@ pub(super) fn allocate() -> Result<Allocation, NoMemory> {
 
 pub(crate) type Box<T> = KBox<T>;
 
-pub(crate) fn boxed<T>(value: T) -> Result<Box<T>, NoMemory> {
-    KBox::new(value, flags())
+pub(crate) fn boxed_array<T: Default, const N: usize>() -> Result<Box<[T; N]>, NoMemory> {
+    KBox::new(std::array::from_fn(|_| T::default()), flags())
 }
 
 macro_rules! derefs {
@@ -122,12 +122,6 @@ impl<T> Vec<T> {
         machine::might_sleep("sorts");
         self.0.sort_unstable_by_key(key);
     }
-
-    pub(crate) fn take_from(&mut self, other: &mut Self) {
-        if self.len() + other.len() <= self.capacity() {
-            self.0.append(&mut other.0);
-        }
-    }
 }
 
 impl<T> Default for Vec<T> {
@@ -141,16 +135,6 @@ impl<T> Drop for Vec<T> {
         if self.capacity() * size_of::<T>() > PAGE_SIZE {
             machine::might_sleep("frees what may be from vmalloc");
         }
-    }
-}
-
-pub(crate) type Array<T> = Vec<T>;
-
-impl<T: Default> Array<T> {
-    pub(crate) fn of_defaults(count: usize) -> Result<Self, NoMemory> {
-        let mut values = Self::with_capacity(count)?;
-        values.0.resize_with(count, T::default);
-        Ok(values)
     }
 }
 

@@ -33,8 +33,23 @@ pub(crate) fn limits(_: &Task) -> (u64, u64) {
     (0, 0)
 }
 
-pub(crate) fn is_unlimited(_: &Task) -> bool {
-    true
+/// Every task is root's, and keeps its credentials.
+#[derive(Default)]
+pub(crate) struct NiceCapability(bool);
+
+impl NiceCapability {
+    pub(crate) fn of_current() -> Self {
+        machine::might_sleep("asks the security module");
+        Self(true)
+    }
+
+    pub(crate) fn is_up_to_date(&self, _: &Task) -> bool {
+        self.0
+    }
+
+    pub(crate) fn is_held_by(&self, _: &Task) -> bool {
+        self.0
+    }
 }
 
 pub(crate) fn set_nice(task: &Task, nice: i8) {

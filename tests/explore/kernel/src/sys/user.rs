@@ -26,20 +26,6 @@ pub(crate) fn read<const N: usize>(address: u64) -> Result<[u8; N]> {
     read_into(address, &mut bytes).map(|()| bytes)
 }
 
-pub(crate) fn read_six_words(address: u64) -> Result<[u64; 6]> {
-    let bytes = read::<48>(address)?;
-    Ok(std::array::from_fn(|word| u64::from_ne_bytes(bytes[8 * word..][..8].try_into().unwrap())))
-}
-
-pub(crate) fn write_two_of_six<const A: usize, const B: usize>(
-    address: u64,
-    a: u64,
-    b: u64,
-) -> Result {
-    write(address + 8 * A as u64, &a.to_ne_bytes())?;
-    write(address + 8 * B as u64, &b.to_ne_bytes())
-}
-
 pub(crate) fn is_writable(_address: u64) -> bool {
     might_sleep("writes user memory");
     true

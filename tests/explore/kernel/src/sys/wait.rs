@@ -3,7 +3,7 @@
 //! Sleeping and waking. A time-out passes only when the test says so.
 
 use super::{sync::SpinLockGuard, task::Task};
-use crate::machine::{self};
+use crate::machine;
 
 pub(crate) fn msecs_to_jiffies(milliseconds: u32) -> usize {
     milliseconds as usize
@@ -14,36 +14,40 @@ pub(crate) fn unlocked<T, R>(guard: &mut SpinLockGuard<'_, T>, action: impl FnOn
     guard.unlocked(action)
 }
 
-pub(crate) fn sleep<T>(guard: &mut SpinLockGuard<'_, T>, jiffies: Option<usize>) {
-    guard.unlocked(|| machine::current().sleep(jiffies.is_some()));
+/// A task here has no state that it could set before it unlocks. So `after_unlock` runs first.
+pub(crate) fn sleep<T>(
+    guard: &mut SpinLockGuard<'_, T>,
+    deadline: Option<u64>,
+    after_unlock: impl FnOnce(),
+) {
+    after_unlock();
+    guard.unlocked(|| machine::current().sleep_until(deadline));
 }
 
 pub(crate) fn cond_resched() {
     machine::might_sleep("reschedules");
 }
 
-/// The next lock is a point of preemption anyway.
-pub(crate) fn give_way() -> u64 {
-    machine::might_sleep("reschedules");
-    0
+pub(crate) const IS_PREEMPT_RT: bool = false;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum WakeKind {
+    Async,
+    Sync,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Waker;
+pub(crate) fn init() {}
 
-impl Waker {
-    pub(crate) fn new() -> Self {
+pub(crate) fn wake(task: &Task, _: WakeKind) {
+    machine::preemption_point();
+    task.wake();
+}
+
+/// Other CPUs run all the same, so this changes no schedule.
+pub(crate) struct NoPreemption;
+
+impl NoPreemption {
+    pub(crate) fn begin() -> Self {
         Self
-    }
-
-    pub(crate) fn wake(self, task: &Task, _sync: bool) {
-        machine::preemption_point();
-        task.wake();
-    }
-
-    /// Other CPUs run between the two.
-    pub(crate) fn unlock_and_wake<G>(self, guard: G, task: &Task) {
-        drop(guard);
-        self.wake(task, true);
     }
 }

@@ -1,0 +1,275 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An AVL tree of objects in a [`Slab`].
+//!
+//! The kernel's `RBTree` allocates a node for each entry, and a warm call must not allocate.
+
+use core::{iter, marker::PhantomData, mem};
+
+use super::{ensure, Id, Slab, Verified};
+
+const LEFT: bool = false;
+const RIGHT: bool = true;
+
+/// Orders objects by a key of type `K`. Those with equal keys stay in the order of their insertion.
+#[derive(Default)]
+pub(crate) struct Tree<K, T> {
+    root: Option<Id<T>>,
+    key: PhantomData<K>,
+}
+
+/// The field through which an object is in a [`Tree`].
+#[derive(Default)]
+pub(crate) struct TreeNode<K, T> {
+    key: K,
+    parent: Option<Id<T>>,
+    children: [Option<Id<T>>; 2],
+    /// The height of the right subtree, less that of the left one.
+    balance: i8,
+}
+
+/// An object that has a [`TreeNode`] for keys of type `K`.
+pub(crate) trait InTree<K>: Default {
+    fn node(&self) -> &TreeNode<K, Self>;
+
+    fn node_mut(&mut self) -> &mut TreeNode<K, Self>;
+}
+
+impl<K: Copy, T> TreeNode<K, T> {
+    /// Returns the key, which is the default while the object is not in the tree.
+    pub(crate) fn key(&self) -> K {
+        self.key
+    }
+
+    fn child(&self, side: bool) -> Option<Id<T>> {
+        self.children[usize::from(side)]
+    }
+
+    fn side_of(&self, child: Id<T>) -> bool {
+        self.child(RIGHT) == Some(child)
+    }
+}
+
+/// Returns what a subtree that grows on `side` adds to the balance.
+fn sign(side: bool) -> i8 {
+    if side == RIGHT {
+        1
+    } else {
+        -1
+    }
+}
+
+impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
+    /// Returns any object with this key.
+    #[inline]
+    pub(crate) fn find(&self, slab: &Slab<T>, key: K) -> Option<Id<T>> {
+        let mut id = self.root?;
+        loop {
+            let node = slab[id].node();
+            if key == node.key {
+                return Some(id);
+            }
+            id = node.child(key > node.key)?;
+        }
+    }
+
+    /// Returns the first object whose key is at least `key`.
+    pub(crate) fn lower_bound(&self, slab: &Slab<T>, key: K) -> Option<Id<T>> {
+        let mut found = None;
+        let mut next = self.root;
+        while let Some(id) = next {
+            let node = slab[id].node();
+            let is_too_low = node.key < key;
+            if !is_too_low {
+                found = Some(id);
+            }
+            next = node.child(is_too_low);
+        }
+        found
+    }
+
+    /// Returns the object that follows `id` in the order of keys.
+    pub(crate) fn successor(&self, slab: &Slab<T>, mut id: Id<T>) -> Option<Id<T>> {
+        let mut node = slab[id].node();
+        if let Some(right) = node.child(RIGHT) {
+            return Some(Self::outermost(slab, right, LEFT));
+        }
+        loop {
+            let parent = node.parent?;
+            node = slab[parent].node();
+            if node.side_of(id) == LEFT {
+                return Some(parent);
+            }
+            id = parent;
+        }
+    }
+
+    /// Returns the object with the highest key.
+    pub(crate) fn last(&self, slab: &Slab<T>) -> Option<Id<T>> {
+        self.root.map(|root| Self::outermost(slab, root, RIGHT))
+    }
+
+    /// Returns all objects in the order of their keys.
+    pub(crate) fn iter<'a>(&'a self, slab: &'a Slab<T>) -> impl Iterator<Item = Id<T>> + 'a {
+        let first = self.root.map(|root| Self::outermost(slab, root, LEFT));
+        iter::successors(first, |&id| self.successor(slab, id))
+    }
+
+    fn outermost(slab: &Slab<T>, mut id: Id<T>, side: bool) -> Id<T> {
+        while let Some(child) = slab[id].node().child(side) {
+            id = child;
+        }
+        id
+    }
+
+    /// Links an object that is not in the tree.
+    pub(crate) fn insert(&mut self, slab: &mut Slab<T>, id: Id<T>, key: K) {
+        let mut parent = None;
+        let mut side = LEFT;
+        let mut next = self.root;
+        while let Some(above) = next {
+            let node = slab[above].node();
+            parent = Some(above);
+            side = key >= node.key;
+            next = node.child(side);
+        }
+        let node = slab[id].node_mut();
+        node.key = key;
+        node.parent = parent;
+        match parent {
+            None => self.root = Some(id),
+            Some(parent) => {
+                slab[parent].node_mut().children[usize::from(side)] = Some(id);
+                self.rebalance(slab, parent, side, true);
+            }
+        }
+    }
+
+    /// Unlinks an object that is in the tree.
+    pub(crate) fn remove(&mut self, slab: &mut Slab<T>, id: Id<T>) {
+        let node = mem::take(slab[id].node_mut());
+        let shortened = match node.children {
+            [None, child] | [child, None] => {
+                Self::set_parent(slab, child, node.parent);
+                self.replace_child(slab, node.parent, id, child)
+            }
+            [Some(left), Some(right)] => {
+                // The successor has no left child. It leaves its own place, and takes this one.
+                let successor = Self::outermost(slab, right, LEFT);
+                let moved = slab[successor].node_mut();
+                let old_parent = mem::replace(&mut moved.parent, node.parent);
+                moved.balance = node.balance;
+                moved.children[usize::from(LEFT)] = Some(left);
+                let shortened = if successor == right {
+                    Some((successor, RIGHT))
+                } else {
+                    let below = moved.children[usize::from(RIGHT)].replace(right);
+                    Self::set_parent(slab, Some(right), Some(successor));
+                    Self::set_parent(slab, below, old_parent);
+                    self.replace_child(slab, old_parent, successor, below)
+                };
+                Self::set_parent(slab, Some(left), Some(successor));
+                self.replace_child(slab, node.parent, id, Some(successor));
+                shortened
+            }
+        };
+        if let Some((parent, side)) = shortened {
+            self.rebalance(slab, parent, side, false);
+        }
+    }
+
+    fn set_parent(slab: &mut Slab<T>, child: Option<Id<T>>, parent: Option<Id<T>>) {
+        if let Some(child) = child {
+            slab[child].node_mut().parent = parent;
+        }
+    }
+
+    /// Puts `new` in the place of `old`. Returns the parent and the side, unless `old` is the root.
+    #[inline]
+    fn replace_child(
+        &mut self,
+        slab: &mut Slab<T>,
+        parent: Option<Id<T>>,
+        old: Id<T>,
+        new: Option<Id<T>>,
+    ) -> Option<(Id<T>, bool)> {
+        let Some(parent) = parent else {
+            self.root = new;
+            return None;
+        };
+        let node = slab[parent].node_mut();
+        let side = node.side_of(old);
+        node.children[usize::from(side)] = new;
+        Some((parent, side))
+    }
+
+    /// Restores the balance after the subtree on `side` of `id` has grown or shrunk by one level.
+    fn rebalance(&mut self, slab: &mut Slab<T>, mut id: Id<T>, mut side: bool, has_grown: bool) {
+        loop {
+            let heavier = side == has_grown;
+            let mut node = slab[id].node_mut();
+            node.balance += sign(heavier);
+            if let (2, Some(child)) = (node.balance.abs(), node.child(heavier)) {
+                if slab[child].node().balance == -sign(heavier) {
+                    self.rotate(slab, child, !heavier);
+                }
+                id = self.rotate(slab, id, heavier);
+                node = slab[id].node_mut();
+            }
+            // A subtree that has grown is higher only if it leans. One that has shrunk is lower
+            // only if it does not.
+            let height_has_changed = (node.balance != 0) == has_grown;
+            let Some(parent) = node.parent.filter(|_| height_has_changed) else {
+                return;
+            };
+            side = slab[parent].node().side_of(id);
+            id = parent;
+        }
+    }
+
+    /// Lifts the child on `side` of `id` above it, and returns that child.
+    fn rotate(&mut self, slab: &mut Slab<T>, id: Id<T>, side: bool) -> Id<T> {
+        let node = slab[id].node();
+        let parent = node.parent;
+        let Some(child) = node.child(side) else {
+            return id;
+        };
+        // These two balances count towards `side`.
+        let mut lower = node.balance * sign(side);
+        let lifted = slab[child].node_mut();
+        let mut upper = lifted.balance * sign(side);
+        lower -= 1 + upper.max(0);
+        upper -= 1 - lower.min(0);
+
+        let inner = lifted.children[usize::from(!side)].replace(id);
+        lifted.parent = parent;
+        lifted.balance = upper * sign(side);
+        let lowered = slab[id].node_mut();
+        lowered.children[usize::from(side)] = inner;
+        lowered.parent = Some(child);
+        lowered.balance = lower * sign(side);
+        Self::set_parent(slab, inner, Some(id));
+        self.replace_child(slab, parent, id, Some(child));
+        child
+    }
+
+    /// Checks that the tree has `len` objects, and is ordered and balanced.
+    pub(crate) fn verify(&self, slab: &Slab<T>, len: usize) -> Verified {
+        let count = self.iter(slab).take(len + 1).count();
+        ensure(count == len, "a tree reaches all its objects")?;
+        let is_sorted = self.iter(slab).is_sorted_by_key(|id| slab[id].node().key);
+        ensure(is_sorted, "a tree is in order")?;
+        Self::checked_height(slab, self.root).map(drop)
+    }
+
+    fn checked_height(slab: &Slab<T>, id: Option<Id<T>>) -> Result<i8, &'static str> {
+        let Some(node) = id.map(|id| slab[id].node()) else {
+            return Ok(0);
+        };
+        let left = Self::checked_height(slab, node.child(LEFT))?;
+        let right = Self::checked_height(slab, node.child(RIGHT))?;
+        let is_balanced = node.balance == right - left && node.balance.abs() <= 1;
+        ensure(is_balanced, "a tree is balanced")?;
+        Ok(left.max(right) + 1)
+    }
+}

@@ -1,0 +1,251 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the outcome of a transaction known: in the log files, the kernel log and over netlink.
+
+use core::mem;
+
+use super::{buffer::BufferId, RepliedCall, Transaction};
+use crate::{
+    allocator::{NoSpace, UsageByKind},
+    defs::{br, names::ShortName, payload::Layout, Kind, Party},
+    process::{context::Context, for_each, Guard, Process},
+    record::{
+        failure::TransactionError,
+        lines::{FailureRecord, Holder, LogEntry, Space, Unfreed},
+        log,
+    },
+    sys::{self, prelude::*, text::CName, trace},
+    thread::{stack::Incoming, todo::CompletionKind},
+};
+
+impl Transaction<'_> {
+    /// Fires the tracepoint `binder_transaction`.
+    #[inline]
+    pub(super) fn trace(&self) {
+        let header = &self.header;
+        trace::binder_transaction(
+            header.debug_id,
+            self.node_debug_id,
+            self.to.pid,
+            self.to.tid,
+            header.kind == Kind::Reply,
+            header.code,
+            header.flags,
+        );
+    }
+
+    /// Records the outcome of the send. The caller holds no lock.
+    pub(super) fn log(
+        &self,
+        receiver: Option<&Arc<Process>>,
+        outcome: Result<CompletionKind, TransactionError>,
+    ) {
+        let context = &self.sender.context;
+        let data = &self.data.transaction_data;
+        let entry = LogEntry {
+            header: self.header,
+            to: self.to,
+            node: self.node_debug_id,
+            handle: data.handle(),
+            data_size: data.data_size,
+            offsets_size: data.offsets_size as u32,
+            error: outcome.err(),
+            context: context.short_name,
+        };
+        match outcome {
+            Ok(CompletionKind::Complete) => {}
+            Ok(warning) => {
+                if self.is_oneway_spam_suspect && warning != CompletionKind::OnewaySpamSuspect {
+                    netlink_report(context, &entry, br::ONEWAY_SPAM_SUSPECT);
+                }
+                netlink_report(context, &entry, warning.code());
+            }
+            Err(error) => self.log_failure(receiver, &entry, error),
+        }
+        context.driver.history.add_sent(&entry);
+        if let Some((_, history)) = context.local_history() {
+            history.add_sent(&entry);
+        }
+        debug!(Transaction, "{entry}");
+    }
+
+    #[cold]
+    fn log_failure(
+        &self,
+        receiver: Option<&Arc<Process>>,
+        entry: &LogEntry,
+        error: TransactionError,
+    ) {
+        let context = &self.sender.context;
+        context.driver.history.failures.add_send(entry);
+        if let Some((_, history)) = context.local_history() {
+            history.failures.add_send(entry);
+        }
+        let space = match (error, receiver) {
+            (TransactionError::NoSpace(reason), Some(receiver)) => {
+                let needed = Layout::size_of(self.data, 0).unwrap_or(u64::MAX);
+                Some(describe_space(receiver, reason, needed))
+            }
+            _ => None,
+        };
+        let record = FailureRecord {
+            entry: with_call_of_reply(*entry, self.in_reply_to),
+            from_name: self.sender.name(),
+            to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
+            object: self.bad_object,
+            space,
+            ..FailureRecord::default()
+        };
+        add_failure(context, record);
+        netlink_report(context, entry, error.return_code());
+        if error.is_senders_fault() {
+            log::note_user_error();
+        }
+    }
+}
+
+impl Process {
+    /// Records that a call which this process had accepted has failed. The caller holds no lock.
+    #[cold]
+    pub(crate) fn log_failed_call(&self, call: &Incoming, error: TransactionError) {
+        let entry = LogEntry {
+            header: call.header,
+            to: Party {
+                pid: self.pid,
+                tid: call.state.tid(),
+            },
+            node: call.node_debug_id,
+            data_size: call.data_size.into(),
+            ..LogEntry::default()
+        };
+        let from_name = call.caller.call_ref().map(|caller| caller.process.name());
+        self.log_late_failure(entry, from_name.unwrap_or_default(), error);
+    }
+
+    /// Records that a transaction has failed after its sender was done with it.
+    fn log_late_failure(&self, entry: LogEntry, from_name: ShortName<16>, error: TransactionError) {
+        let record = FailureRecord {
+            entry: LogEntry {
+                error: Some(error),
+                context: self.context.short_name,
+                ..entry
+            },
+            from_name,
+            to_name: self.name(),
+            ..FailureRecord::default()
+        };
+        add_failure(&self.context, record);
+    }
+}
+
+/// Records that the current thread could not be given a reply or a oneway call.
+pub(super) fn log_undelivered(guard: &mut Guard<'_>, id: BufferId, error: TransactionError) {
+    let process = guard.process;
+    let buffer = &guard.buffers[id];
+    let node = buffer.target_node;
+    let entry = LogEntry {
+        header: buffer.header,
+        to: log::current(),
+        node: node.map_or(0, |node| guard.nodes[node].debug_id),
+        data_size: buffer.layout.data.into(),
+        offsets_size: buffer.layout.offsets,
+        ..LogEntry::default()
+    };
+    let entry = with_call_of_reply(entry, buffer.in_reply_to);
+    let from_name = guard.buffers.sender_of(id).name;
+    guard.unlocked(|| process.log_late_failure(entry, from_name, error));
+}
+
+/// Finds out who holds the space that a transaction of `needed` bytes has not found.
+fn describe_space(receiver: &Arc<Process>, reason: NoSpace, needed: u64) -> Space {
+    let relevant = |usage: UsageByKind| match reason {
+        NoSpace::LargerThanMapping | NoSpace::MappingFull => usage.all,
+        _ => usage.oneway,
+    };
+    let task_state = receiver.task_state(0);
+    let mut guard = receiver.lock();
+    let mut space = Space {
+        needed,
+        mapping: guard.buffers.size(),
+        largest_gap: guard.buffers.largest_gap(),
+        oneway_free: guard.buffers.free_async_space(),
+        holders: Default::default(),
+        unfreed: Unfreed(relevant(guard.buffers.delivered())),
+        task_state,
+    };
+    for_each(
+        &mut guard,
+        |inner, last| inner.buffers.senders().after(last),
+        |guard, id| {
+            let senders = guard.buffers.senders();
+            let usage = relevant(senders[id].usage);
+            let mut next = Holder {
+                pid: senders.key(id),
+                name: senders[id].name,
+                bytes: usage.bytes,
+                buffers: usage.buffers,
+            };
+            for holder in &mut space.holders {
+                if next.bytes > holder.bytes {
+                    mem::swap(holder, &mut next);
+                }
+            }
+        },
+    );
+    space
+}
+
+/// Gives the entry of a reply the node and the code of its call.
+fn with_call_of_reply(mut entry: LogEntry, call: RepliedCall) -> LogEntry {
+    if entry.header.kind == Kind::Reply {
+        entry.node = call.node_debug_id;
+        entry.header.code = call.code;
+    }
+    entry
+}
+
+/// Adds a record to `failures`, and to the kernel log.
+fn add_failure(context: &Context, mut record: FailureRecord) {
+    record.failed_at = sys::now();
+    if let Some((mount, history)) = context.local_history() {
+        let find_pid = |pid| mount.find_pid(pid);
+        history.failures.add_local(&mut record, find_pid);
+    }
+    context.driver.history.failures.add(&mut record);
+    match record.entry.error.map(TransactionError::return_code) {
+        Some(br::DEAD_REPLY) => debug!(DeadCall, "{record}"),
+        _ => debug!(FailedCall, "{record}"),
+    }
+}
+
+/// Sends the `report` of the netlink family `binder`. This is C's `binder_netlink_report`.
+#[cold]
+fn netlink_report(context: &Context, entry: &LogEntry, code: u32) {
+    const REPORT: u8 = 1;
+
+    let family = &context.driver.history.reports;
+    if !family.has_listeners() {
+        return;
+    }
+    let LogEntry { header, to, .. } = entry;
+    let name = CName::new(context.name());
+    let [from_pid, from_tid, to_pid, to_tid] =
+        [header.from.pid, header.from.tid, to.pid, to.tid].map(i32::to_ne_bytes);
+    let [error, flags, code, data_size] =
+        [code, header.flags, header.code, entry.data_size as u32].map(u32::to_ne_bytes);
+    family.broadcast(
+        REPORT,
+        &[
+            (1, Some(&error)),
+            (2, Some(name.as_bytes_with_nul())),
+            (3, Some(&from_pid)),
+            (4, Some(&from_tid)),
+            (5, (to.pid != 0).then_some(&to_pid)),
+            (6, (to.tid != 0).then_some(&to_tid)),
+            (7, (header.kind == Kind::Reply).then_some(&[])),
+            (8, Some(&flags)),
+            (9, Some(&code)),
+            (10, Some(&data_size)),
+        ],
+    );
+}

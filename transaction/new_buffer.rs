@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocating a buffer in the receiver, and copying a transaction into it.
+
+use core::ops::Range;
+
+use super::{
+    buffer::{self, Buffer, BufferId},
+    Transaction,
+};
+use crate::{
+    allocator::AllocRequest,
+    collections::{Links, SmallVec},
+    defs::{
+        payload::{Layout, PayloadError},
+        priority::Priority,
+        Kind, Strength,
+    },
+    node::{NodeId, WeakNodeRef},
+    process::{free_if_unused, ChargeTo, Inner, Process},
+    record::failure::TransactionError,
+    sys::{
+        params,
+        prelude::*,
+        security::{self, SecurityCtx},
+        task, trace,
+    },
+    thread::stack::OutgoingId,
+};
+
+/// What in the receiver a transaction is for.
+#[derive(Clone, Copy)]
+pub(super) enum Target<'a> {
+    Node(&'a WeakNodeRef),
+    /// The transaction is the reply to this call.
+    Caller {
+        call: OutgoingId,
+        accepts_fds: bool,
+    },
+}
+
+/// A buffer that its sender has not queued yet.
+///
+/// Dropping it frees the buffer, with the references and files that it has gathered. That takes the
+/// receiver's lock.
+pub(super) struct NewBuffer<'a> {
+    pub(super) receiver: &'a Arc<Process>,
+    pub(super) id: BufferId,
+}
+
+/// Where a new buffer and its parts are.
+pub(super) struct Placement {
+    /// These are the buffer's offsets in the receiver's mapping.
+    pub(super) span: Range<usize>,
+    /// The receiver sees the buffer at this address.
+    pub(super) address: u64,
+    pub(super) layout: Layout,
+}
+
+impl Target<'_> {
+    fn accepts_fds(self) -> bool {
+        match self {
+            Self::Node(node) => node.flags.accepts_fds(),
+            Self::Caller { accepts_fds, .. } => accepts_fds,
+        }
+    }
+}
+
+impl Transaction<'_> {
+    /// Makes a buffer in the receiver, and fills it. This is the one copy of the payload.
+    #[inline]
+    pub(super) fn write_buffer<'r>(
+        &mut self,
+        receiver: &'r Arc<Process>,
+        target: Target<'_>,
+    ) -> Result<NewBuffer<'r>, TransactionError> {
+        let secctx = match target {
+            Target::Node(node) if node.flags.txn_security_ctx() => self.secctx()?,
+            _ => None,
+        };
+        // Only some security modules count the final 0, so the driver writes its own.
+        let secctx = secctx.as_ref().map(|secctx| {
+            let bytes = secctx.as_bytes();
+            bytes.strip_suffix(&[0]).unwrap_or(bytes)
+        });
+        self.trace();
+
+        let secctx_size = secctx.map_or(0, |secctx| secctx.len() + 1);
+        let (buffer, placement) = self.allocate(receiver, target, secctx_size)?;
+        let Placement { span, layout, .. } = &placement;
+        let pages = receiver.pages.populate(span.clone())?;
+        if let Some(secctx) = secctx {
+            let at = span.start + layout.secctx_at();
+            pages.write(at, secctx);
+            pages.write(at + secctx.len(), &[0]);
+        }
+        if layout.offsets != 0 || layout.buffers != 0 {
+            self.translate(&buffer, &pages, &placement, target.accepts_fds())?;
+        } else {
+            let data = span.start..span.start + layout.data as usize;
+            if !pages.copy_from_user(self.data.transaction_data.buffer, data) {
+                return Err(PayloadError::UnreadableData.into());
+            }
+        }
+        Ok(buffer)
+    }
+
+    /// Returns the sender's security context, or `None` if no security module has any.
+    fn secctx(&self) -> Result<Option<SecurityCtx>, TransactionError> {
+        let secctx = security::secctx_of(&self.sender.cred)
+            .map_err(|error| TransactionError::Secctx(error.to_errno() as i16))?;
+        if secctx.is_none() {
+            self.sender.context.driver.log_missing_secctx_once();
+        }
+        Ok(secctx)
+    }
+
+    /// Allocates the buffer. This is C's `binder_alloc_new_buf`.
+    #[inline]
+    fn allocate<'r>(
+        &mut self,
+        receiver: &'r Arc<Process>,
+        target: Target<'_>,
+        secctx_size: usize,
+    ) -> Result<(NewBuffer<'r>, Placement), TransactionError> {
+        let charge_to = match target {
+            Target::Node(_) => ChargeTo::OwnerThenCaller,
+            Target::Caller { .. } => ChargeTo::Owner,
+        };
+        let mut guard = receiver.lock();
+        let (inner, slots) = guard.reserve_two(
+            charge_to,
+            |inner| inner.buffers.table.allocation_slab(),
+            |inner| inner.buffers.table.sender_slab(),
+        )?;
+        let target_node = check_target_exists(receiver, inner, target)?;
+        if !inner.buffers.is_mapped() {
+            return Err(TransactionError::NoMapping);
+        }
+        let request = AllocRequest {
+            size: Layout::size_of(self.data, secctx_size).ok_or(PayloadError::SizeOverflow)?,
+            sender: self.sender.pid,
+            sender_name: self.sender.name(),
+            is_async: self.header.kind == Kind::Oneway,
+            oneway_share: params::oneway_share(),
+        };
+        let layout = Layout::new(self.data, secctx_size);
+        let buffer = Buffer {
+            header: self.header,
+            layout,
+            objects: SmallVec::default(),
+            stage: buffer::Stage::Busy,
+            work: Links::default(),
+            target_node,
+            call: None,
+            in_reply_to: self.in_reply_to,
+            priority: self.priority_in(receiver, target),
+            sender_euid: task::euid(),
+            has_files: false,
+            is_priority_inherited: false,
+        };
+        let table = &mut inner.buffers.table;
+        let id = table.allocate(slots, &request, buffer)?;
+        table[id].trace(trace::binder_transaction_alloc_buf);
+        self.is_oneway_spam_suspect = request.is_async && table.oneway_spam_suspect(id);
+        let span = table[id].span();
+
+        if let Some(node) = target_node {
+            inner.nodes.inc_local(node, Strength::Strong);
+        }
+        inner.clock.observe(self.header.start_time);
+        let placement = Placement {
+            address: inner.buffers.address_of(span.start),
+            span,
+            layout,
+        };
+        Ok((NewBuffer { receiver, id }, placement))
+    }
+
+    /// Returns the priority at which the receiver is to handle a call.
+    fn priority_in(&self, receiver: &Process, target: Target<'_>) -> Priority {
+        let Target::Node(node) = target else {
+            return Priority::default();
+        };
+        let inherited = match self.header.kind {
+            Kind::Call => self.header.priority.inheritable(),
+            Kind::Oneway | Kind::Reply => None,
+        };
+        let start = inherited.unwrap_or(receiver.default_priority);
+        start.for_call_to(node.flags)
+    }
+}
+
+/// Checks that `target` is still there. Returns its node, if it is one.
+#[inline]
+fn check_target_exists(
+    receiver: &Process,
+    inner: &Inner,
+    target: Target<'_>,
+) -> Result<Option<NodeId>, TransactionError> {
+    match target {
+        Target::Node(_) if receiver.is_dead() => Err(TransactionError::Dead),
+        Target::Node(node) => {
+            // Another thread of the sender may have released the ref.
+            let node = inner.nodes.upgrade(node, Strength::Strong);
+            node.map(Some).ok_or(TransactionError::BadTarget)
+        }
+        Target::Caller { call, .. } => match inner.calls.waiting_thread(call) {
+            Some(_) if !receiver.is_dead() => Ok(None),
+            _ => Err(TransactionError::Died),
+        },
+    }
+}
+
+impl Drop for NewBuffer<'_> {
+    #[cold]
+    fn drop(&mut self) {
+        let mut guard = self.receiver.lock();
+        guard.buffers[self.id].trace(trace::binder_transaction_failed_buffer_release);
+        buffer::free(&mut guard, self.id);
+        free_if_unused(guard);
+    }
+}
