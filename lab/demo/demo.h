@@ -6,6 +6,7 @@
 #include <binder/IBinder.h>
 
 inline const android::String16 kServiceName("demo");
+inline const android::String16 kInterface("lab.IDemo");
 
 enum Code : uint32_t {
     kIdentify = android::IBinder::FIRST_CALL_TRANSACTION,  // -> the service's pid
@@ -14,6 +15,9 @@ enum Code : uint32_t {
     kCallBack,  // binder: calls it before replying
     kMeet,      // n: returns once n calls are inside at once -> the thread's id
     kStall,     // never returns
+    kLoadPhotos,   // milliseconds: takes that long
+    kWriteLog,     // holds a mutex while it writes to a pipe that nobody reads
+    kOpenSession,  // -> a new object
 };
 
 [[noreturn]] void fail(const char* what);
@@ -22,4 +26,5 @@ inline void expect(bool holds, const char* what) {
     if (!holds) fail(what);
 }
 
-void serve();
+// Registers the service. Without a pool, no thread reads its calls.
+[[noreturn]] void serve(bool withPool);

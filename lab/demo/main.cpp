@@ -6,6 +6,7 @@
 #include <binder/IServiceManager.h>
 #include <binder/Parcel.h>
 #include <binder/ProcessState.h>
+#include <sys/syscall.h>
 
 #include <filesystem>
 #include <fstream>
@@ -26,6 +27,10 @@ namespace {
 
 constexpr char kText[] = "hello, binder";
 constexpr size_t kCrowd = 12;
+constexpr size_t kQuickCalls = 250;
+constexpr int kSlowMs = 800;
+constexpr size_t kBulk = 300000;
+constexpr size_t kSessions = 300;
 constexpr size_t kTooLarge = 1056768;  // libbinder maps two pages less than 1 MiB
 
 const sp<IBinder>& service() {
@@ -34,9 +39,16 @@ const sp<IBinder>& service() {
     return found;
 }
 
-std::unique_ptr<Parcel> transact(Code code, const Parcel& data = Parcel()) {
+// The data of a call starts with the name of the interface.
+struct Request : Parcel {
+    Request() { writeInterfaceToken(kInterface); }
+    explicit Request(int32_t argument) : Request() { writeInt32(argument); }
+    void padTo(size_t size) { writeInplace(size - dataSize()); }
+};
+
+std::unique_ptr<Parcel> transact(Code code, const Parcel& data = Request(), uint32_t flags = 0) {
     auto reply = std::make_unique<Parcel>();
-    status_t status = service()->transact(code, data, reply.get());
+    status_t status = service()->transact(code, data, reply.get(), flags);
     expect(status == OK, statusToString(status).c_str());
     return reply;
 }
@@ -61,7 +73,7 @@ void lookUp() {
 }
 
 void call() {
-    Parcel data;
+    Request data;
     data.writeCString(kText);
     auto reply = transact(kEcho, data);
     expect(strcmp(reply->readCString(), kText) == 0, "the text came back changed");
@@ -72,13 +84,14 @@ void call() {
 }
 
 void callOneway() {
-    expect(service()->transact(kIdentify, Parcel(), nullptr, IBinder::FLAG_ONEWAY) == OK, "not sent");
+    transact(kIdentify, Request(), IBinder::FLAG_ONEWAY);
     puts("oneway: a call is sent that has no reply");
 }
 
 void callTooLarge() {
-    Parcel data, reply;
-    data.writeInplace(kTooLarge);
+    Request data;
+    Parcel reply;
+    data.padTo(kTooLarge);
     expect(service()->transact(kEcho, data, &reply) == FAILED_TRANSACTION, "the call did not fail");
     printf("large: a call of %zu bytes fails\n", kTooLarge);
 }
@@ -86,7 +99,7 @@ void callTooLarge() {
 void passFd() {
     int ends[2];
     expect(pipe(ends) == 0, "no pipe");
-    Parcel data;
+    Request data;
     data.writeFileDescriptor(ends[1]);
     data.writeCString(kText);
     transact(kWriteTo, data);
@@ -101,7 +114,7 @@ void callBack() {
             return reply->writeInt32(gettid());
         }
     };
-    Parcel data;
+    Request data;
     data.writeStrongBinder(sp<Callback>::make());
     expect(transact(kCallBack, data)->readInt32() == gettid(), "another thread took the callback");
     puts("callback: the service calls back into the very thread that is waiting for it");
@@ -113,9 +126,7 @@ void crowd() {
     std::vector<std::future<pid_t>> calls(kCrowd);
     for (auto& call : calls) {
         call = std::async(std::launch::async, [] {
-            Parcel data;
-            data.writeInt32(kCrowd);
-            return transact(kMeet, data)->readInt32();
+            return transact(kMeet, Request(kCrowd))->readInt32();
         });
     }
     std::set<pid_t> handlers;
@@ -138,6 +149,36 @@ void killService() {
     puts("death: the service is killed, and the client gets its death notice");
 }
 
+void callSlowly() {
+    for (size_t call = 0; call < kQuickCalls; call++) {
+        if (call % 100 == 99) transact(kLoadPhotos, Request(kSlowMs));
+        transact(kIdentify);
+    }
+    printf("slow: process %d makes %zu quick calls, and two of %d ms\n", getpid(), kQuickCalls, kSlowMs);
+}
+
+// Keeps the call open in a thread of its own, if it fits.
+void stallWithBulk() {
+    std::thread([] {
+        Request data;
+        Parcel reply;
+        data.padTo(kBulk);
+        service()->transact(kStall, data, &reply);
+    }).detach();
+}
+
+void leakSessions() {
+    static std::vector<sp<IBinder>> sessions(kSessions);
+    for (auto& session : sessions) session = transact(kOpenSession)->readStrongBinder();
+}
+
+// The child keeps the device open. libbinder would close it after a fork that it knew of.
+void forkChild() {
+    ProcessState::self();
+    if (syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) != 0) return;
+    for (;;) pause();
+}
+
 // Opens the device, and only then takes the SELinux label in DEMO_RELABEL.
 void relabel() {
     ProcessState::self();
@@ -146,7 +187,8 @@ void relabel() {
 }
 
 const std::map<std::string, void (*)()> kSteps = {
-        {"serve", serve},
+        {"serve", [] { serve(true); }},
+        {"serve-without-pool", [] { serve(false); }},
         {"manager", findManager},
         {"lookup", lookUp},
         {"call", call},
@@ -158,6 +200,18 @@ const std::map<std::string, void (*)()> kSteps = {
         {"death", killService},
         {"stall", [] { transact(kStall); }},
         {"relabel", relabel},
+        {"slow", callSlowly},
+        // The rest are faults for binderctl to find. They print nothing.
+        {"slow-oneway", [] { transact(kLoadPhotos, Request(kSlowMs), IBinder::FLAG_ONEWAY); }},
+        {"slow-secret", [] { transact(kLoadPhotos, Request(kSlowMs), IBinder::FLAG_CLEAR_BUF); }},
+        {"stall-oneway", [] { transact(kStall, Request(), IBinder::FLAG_ONEWAY); }},
+        {"stall-secret", [] { transact(kStall, Request(), IBinder::FLAG_CLEAR_BUF); }},
+        {"stall-bulk", stallWithBulk},
+        {"log", [] { transact(kWriteLog); }},
+        {"leak", leakSessions},
+        {"fork", forkChild},
+        {"freeze", [] { expect(IPCThreadState::freeze(servicePid(), true, 0) == OK, "not frozen"); }},
+        {"pause", [] { pause(); }},
 };
 
 }  // namespace

@@ -12,7 +12,7 @@ using namespace android;
 namespace {
 
 class Service : public BBinder {
-    std::mutex mLock;
+    std::mutex mLock, mLogLock;
     std::condition_variable mMet;
     int mWaiting = 0;
     int mMeetings = 0;
@@ -28,7 +28,20 @@ class Service : public BBinder {
         mMet.notify_all();
     }
 
+    [[noreturn]] void writeLog() {
+        std::lock_guard lock(mLogLock);
+        int ends[2];
+        char line[4096] = {};
+        expect(pipe(ends) == 0, "no pipe");
+        for (;;) expect(write(ends[1], line, sizeof line) > 0, "the pipe has closed");
+    }
+
+    const String16& getInterfaceDescriptor() const override { return kInterface; }
+
     status_t onTransact(uint32_t code, const Parcel& data, Parcel* reply, uint32_t flags) override {
+        // libbinder names its threads only on Android.
+        pthread_setname_np(pthread_self(), "handler");
+        if (code <= LAST_CALL_TRANSACTION && !data.enforceInterface(kInterface)) return BAD_TYPE;
         switch (code) {
             case kIdentify:
                 return reply->writeInt32(getpid());
@@ -47,6 +60,12 @@ class Service : public BBinder {
                 return reply->writeInt32(gettid());
             case kStall:
                 for (;;) pause();
+            case kLoadPhotos:
+                return usleep(data.readInt32() * 1000);
+            case kWriteLog:
+                writeLog();
+            case kOpenSession:
+                return reply->writeStrongBinder(sp<BBinder>::make());
             default:
                 return BBinder::onTransact(code, data, reply, flags);
         }
@@ -55,10 +74,10 @@ class Service : public BBinder {
 
 }  // namespace
 
-void serve() {
+void serve(bool withPool) {
     auto service = sp<Service>::make();
     service->setRequestingSid(getenv("DEMO_LABELS") != nullptr);
-    ProcessState::self()->startThreadPool();
+    if (withPool) ProcessState::self()->startThreadPool();
     expect(defaultServiceManager()->addService(kServiceName, service) == OK,
            "servicemanager refused the service");
     for (;;) pause();
