@@ -1,22 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A folder of logs: finding it, and reading its files whatever they have been through.
+//! The logs: a folder of the driver's, a copy of one, or the parts of a single file.
 
 mod classic;
+mod copy;
+pub mod device;
 pub mod failure;
 pub mod holding;
 pub mod mounts;
+mod naming;
 pub mod party;
 pub mod process;
 mod record;
+pub mod slow;
+pub mod snapshot;
+pub mod tasks;
+pub mod tenant;
+pub mod transaction;
 pub mod wait;
 
 use std::{
-    cell::RefCell,
-    fmt, fs,
-    io::ErrorKind::NotFound,
-    os::unix::fs::MetadataExt,
+    cell::{Cell, OnceCell, RefCell},
+    fmt,
+    fs::{self, File},
+    io::{self, ErrorKind::NotFound, Read},
     path::{Path, PathBuf},
+    rc::Rc,
 };
 
 use crate::{
@@ -24,31 +33,46 @@ use crate::{
     name::Name,
     units::count,
 };
+use copy::Files;
 use mounts::Mount;
-use party::Pid;
+pub use naming::Naming;
 use record::Record;
+use tasks::Tasks;
 
-/// A folder that has one of these is a folder of logs.
-const FILES: [&str; 7] =
-    ["waits", "failures", "processes", "state", "stats", "transactions", "failed_transaction_log"];
-
-/// The inode number of the initial pid namespace.
-const HOSTS_PIDS: u64 = 0xefff_fffc;
+/// The driver's files that binderctl reads. A folder that has one of them is a folder of logs.
+const FILES: [&str; 10] = [
+    "waits",
+    "failures",
+    "slow_calls",
+    "processes",
+    "devices",
+    "failed_transaction_log",
+    "transaction_log",
+    "transactions",
+    "stats",
+    "state",
+];
 
 pub struct Logs {
-    folder: PathBuf,
-    /// It is the driver's own, and not a copy.
+    path: PathBuf,
+    /// The files' texts, if they are in memory and not in the folder `path`.
+    files: Option<Files>,
+    /// Whether `path` is the running driver's own folder.
     pub is_live: bool,
+    pub naming: Naming,
+    tasks: OnceCell<Tasks>,
+    tenants: OnceCell<tenant::Tenants>,
     notes: RefCell<Vec<String>>,
+    has_gaps: Cell<bool>,
 }
 
 impl Logs {
-    /// The folder that shows most, of those that can be read.
+    /// Finds the folder that shows most, of those that can be read.
     pub fn find() -> Result<Self> {
         let mut refusal = None;
         for folder in mounts::log_folders(&Mount::all()) {
             match fs::read_dir(&folder) {
-                Ok(_) => return Ok(Self::new(folder)),
+                Ok(_) => return Ok(Self::new(folder, None)),
                 Err(error) if error.kind() == NotFound => {}
                 Err(error) => _ = refusal.get_or_insert(Error::Unreadable(folder, error)),
             }
@@ -56,49 +80,98 @@ impl Logs {
         Err(refusal.unwrap_or(Error::NoLogs))
     }
 
-    /// `folder` may also be the one above the logs, as the root of a binderfs is.
-    pub fn at(folder: &Path) -> Result<Self> {
-        fs::read_dir(folder).map_err(|error| Error::Unreadable(folder.into(), error))?;
+    /// Opens a folder of logs, the folder above it, any single file, or standard input for `-`.
+    pub fn at(path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            return Self::of_file("/dev/stdin".as_ref(), "standard input".into());
+        }
+        if !path.is_dir() {
+            return Self::of_file(path, path.into());
+        }
+        fs::read_dir(path).map_err(|error| Error::Unreadable(path.into(), error))?;
         let has_logs = |folder: &PathBuf| {
             FILES.into_iter().flat_map(spellings).any(|name| folder.join(name).exists())
         };
-        let choices = [folder.into(), folder.join("binder_logs"), folder.join("binder")];
-        Ok(Self::new(choices.into_iter().find(has_logs).unwrap_or_else(|| folder.into())))
+        let choices = [path.into(), path.join("binder_logs"), path.join("binder")];
+        Ok(Self::new(choices.into_iter().find(has_logs).unwrap_or_else(|| path.into()), None))
     }
 
-    fn new(folder: PathBuf) -> Self {
-        Self { is_live: mounts::is_the_kernels(&folder), folder, notes: RefCell::default() }
+    fn of_file(path: &Path, title: PathBuf) -> Result<Self> {
+        let copy = copy::read(path).map_err(|error| Error::Unreadable(title.clone(), error))?;
+        if !copy.has_logs() {
+            return Err(Error::NoLogsIn(title, copy.problems));
+        }
+        let logs = Self::new(title, Some(copy.files));
+        copy.problems.into_iter().for_each(|problem| logs.note_gap(problem));
+        Ok(logs)
     }
 
-    /// What the files that have been read could not tell.
+    fn new(path: PathBuf, files: Option<Files>) -> Self {
+        Self {
+            is_live: files.is_none() && mounts::is_the_kernels(&path),
+            path,
+            files,
+            naming: Naming::default(),
+            tasks: OnceCell::new(),
+            tenants: OnceCell::new(),
+            notes: RefCell::default(),
+            has_gaps: Cell::new(false),
+        }
+    }
+
+    /// Whether reading again may give more. A single file has been read once and for all.
+    pub fn may_change(&self) -> bool {
+        self.files.is_none()
+    }
+
+    /// Forgets what has been looked up, for a command that reads the logs again and again.
+    pub fn refresh(&mut self) {
+        self.tasks.take();
+        self.tenants.take();
+        self.naming.refresh();
+    }
+
+    /// Returns what the files that have been read could not tell.
     pub fn notes(&self) -> Vec<String> {
         self.notes.borrow().clone()
     }
 
-    fn note(&self, note: impl Into<String>) {
+    /// Whether all that has been read was understood. If not, finding nothing proves nothing.
+    pub fn is_complete(&self) -> bool {
+        !self.has_gaps.get()
+    }
+
+    pub fn note(&self, note: impl Into<String>) {
         let (note, mut notes) = (note.into(), self.notes.borrow_mut());
         if !notes.contains(&note) {
             notes.push(note);
         }
     }
 
-    fn lacks(&self, files: &'static str) -> Error {
-        Error::Lacks(self.folder.clone(), files)
+    fn note_gap(&self, note: impl Into<String>) {
+        self.has_gaps.set(true);
+        self.note(note);
     }
 
-    /// Nothing if there is no such file.
-    fn read(&self, name: &str) -> Result<Option<String>> {
-        for path in spellings(name).map(|name| self.folder.join(name)) {
-            match fs::read(&path) {
-                Ok(bytes) => return Ok(Some(decode(&bytes))),
-                Err(error) if error.kind() == NotFound => {}
-                Err(error) => return Err(Error::Unreadable(path, error)),
-            }
+    fn note_skipped(&self, name: &str, lines: usize, why: &str) {
+        if lines != 0 {
+            self.note_gap(format!("Skipped {} of `{name}`: {why}.", count(lines as u64, "line")));
         }
-        Ok(None)
     }
 
-    /// What `parse` makes of each line of a `key=value` file whose `kind` is among `kinds`.
+    fn lacks(&self, files: &'static str) -> Error {
+        Error::Lacks(self.path.clone(), files)
+    }
+
+    /// Returns nothing if there is no such file.
+    fn read(&self, name: &str) -> Result<Option<Rc<str>>> {
+        match &self.files {
+            Some(files) => Ok(files.get(name).cloned()),
+            None => read_in(&self.path, name),
+        }
+    }
+
+    /// Returns what `parse` makes of each line of a `key=value` file whose `kind` is among `kinds`.
     fn records<T>(
         &self,
         name: &str,
@@ -106,42 +179,48 @@ impl Logs {
         parse: impl Fn(&Record<'_>) -> Option<T>,
     ) -> Result<Option<Vec<T>>> {
         let Some(text) = self.read(name)? else { return Ok(None) };
-        let records: Vec<_> = lines(&text).map(Record::new).collect();
-        let (known, unknown): (Vec<_>, Vec<_>) = records
-            .iter()
-            .partition(|record| record.text("kind").is_none_or(|kind| kinds.contains(&kind)));
-        if !records.is_empty() && records.iter().all(Record::is_empty) {
-            return Err(Error::Foreign(self.folder.join(name)));
+        let (mut values, mut damaged, mut unknown, mut has_fields) = (Vec::new(), 0, 0, false);
+        for record in lines(&text).map(Record::new) {
+            has_fields |= !record.is_empty();
+            if record.text("kind").is_some_and(|kind| !kinds.contains(&kind)) {
+                unknown += 1;
+            } else if let Some(value) = parse(&record) {
+                values.push(value);
+            } else {
+                damaged += 1;
+            }
         }
-        let values: Vec<_> = known.iter().filter_map(|record| parse(record)).collect();
-        self.note_skipped(name, known.len() - values.len(), "cut off or damaged");
-        self.note_skipped(name, unknown.len(), "of an unknown kind");
+        if damaged != 0 && !has_fields {
+            return Err(Error::Foreign(self.path.join(name)));
+        }
+        self.note_skipped(name, damaged, "cut off or damaged");
+        self.note_skipped(name, unknown, "of an unknown kind");
         Ok(Some(values))
-    }
-
-    fn note_skipped(&self, name: &str, lines: usize, why: &str) {
-        if lines != 0 {
-            self.note(format!("Skipped {} of `{name}`: {why}.", count(lines as u64, "line")));
-        }
-    }
-
-    /// For logs without names. The C driver's pids are the host's, so only there can they be looked up.
-    fn name_of(&self, pid: Pid) -> Name {
-        let is_host =
-            || fs::metadata("/proc/self/ns/pid").map_or(true, |ns| ns.ino() == HOSTS_PIDS);
-        if !self.is_live || !is_host() {
-            self.note("These files have no names of processes.");
-            return Name::default();
-        }
-        let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-        Name::of_bytes(name.strip_suffix(b"\n").unwrap_or(&name))
     }
 }
 
 impl fmt::Display for Logs {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Name::of_path(&self.folder).fmt(f)
+        Name::of_path(&self.path).fmt(f)
     }
+}
+
+fn read_in(folder: &Path, name: &str) -> Result<Option<Rc<str>>> {
+    for path in spellings(name).map(|name| folder.join(name)) {
+        match read_text(&path) {
+            Ok(text) => return Ok(Some(text)),
+            Err(error) if error.kind() == NotFound => {}
+            Err(error) => return Err(Error::Unreadable(path, error)),
+        }
+    }
+    Ok(None)
+}
+
+/// Reads a file in whichever encoding it has been saved.
+pub fn read_text(path: &Path) -> io::Result<Rc<str>> {
+    let mut bytes = Vec::new();
+    copy::decode(File::open(path)?)?.read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into())
 }
 
 /// Bug trackers take a file only if its name has an ending.
@@ -149,21 +228,12 @@ fn spellings(name: &str) -> impl Iterator<Item = String> + '_ {
     ["", ".txt", ".log"].into_iter().map(move |ending| format!("{name}{ending}"))
 }
 
-/// The driver writes ASCII, but PowerShell's `>` makes UTF-16 of it, and editors add marks.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]));
-        String::from_utf16_lossy(&units.collect::<Vec<_>>())
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into(),
-    };
-    text.replace(['\u{feff}', '\x1a'], "")
+/// Returns the lines that are not blank, however they end.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    text.split(['\n', '\r']).map(trim).filter(|line| !line.is_empty())
 }
 
-/// Those that are not blank, however they end.
-fn lines(text: &str) -> impl Iterator<Item = &str> {
-    text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty())
+/// Editors on Windows leave byte order marks and end-of-file marks.
+fn trim(line: &str) -> &str {
+    line.trim_matches(|symbol: char| symbol.is_whitespace() || "\u{feff}\x1a".contains(symbol))
 }

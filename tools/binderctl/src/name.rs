@@ -50,6 +50,30 @@ impl Name {
     pub fn json(&self) -> Value {
         json!(self.0)
     }
+
+    pub fn json_if_known(&self) -> Value {
+        json!((!self.is_empty()).then_some(&self.0))
+    }
+
+    /// Returns the text as it is, for comparing. It is not safe to print.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Spells it as a record's value, which [`Self::of_log`] reads.
+    pub fn escaped(&self) -> String {
+        let escape = |byte: u8| match byte {
+            b'!'..=b'~' if !br#"\="',"#.contains(&byte) => char::from(byte).to_string(),
+            _ => format!("\\x{byte:02x}"),
+        };
+        self.0.bytes().map(escape).collect()
+    }
+}
+
+impl From<&str> for Name {
+    fn from(text: &str) -> Self {
+        Self(text.into())
+    }
 }
 
 impl fmt::Display for Name {

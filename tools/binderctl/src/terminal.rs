@@ -34,27 +34,37 @@ pub fn is_dumb() -> bool {
 
 static IS_TOLD_TO_END: AtomicBool = AtomicBool::new(false);
 
+/// From now on, a signal ends [`pause`] and not the program, which can then clean up.
+pub fn catch_signals() {
+    extern "C" fn end(_: libc::c_int) {
+        IS_TOLD_TO_END.store(true, Relaxed);
+    }
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT] {
+        // SAFETY: The handler only stores.
+        unsafe { libc::signal(signal, end as *const () as libc::sighandler_t) };
+    }
+}
+
+pub fn is_told_to_end() -> bool {
+    IS_TOLD_TO_END.load(Relaxed)
+}
+
 /// While this lives, keys are read at once and not echoed, and a signal ends [`pause`] and not the
 /// program, so that the terminal is left as it was found.
 pub struct Keyboard(libc::termios);
 
 impl Keyboard {
     pub fn take() -> Option<Self> {
-        extern "C" fn end(_: libc::c_int) {
-            IS_TOLD_TO_END.store(true, Relaxed);
-        }
         if !io::stdin().is_terminal() {
             return None;
         }
-        // SAFETY: Zeroes are a valid `termios`, each pointer is to one, and the handler only stores.
+        // SAFETY: Zeroes are a valid `termios`, and each pointer is to one.
         unsafe {
             let mut old = mem::zeroed();
             if libc::tcgetattr(STDIN_FILENO, &mut old) != 0 {
                 return None;
             }
-            for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT] {
-                libc::signal(signal, end as *const () as libc::sighandler_t);
-            }
+            catch_signals();
             let mut new =
                 libc::termios { c_lflag: old.c_lflag & !(libc::ICANON | libc::ECHO), ..old };
             new.c_cc[libc::VMIN] = 1;
@@ -82,7 +92,7 @@ impl Drop for Keyboard {
 /// Returns whether to go on: not if the output has lost its reader, or the user has had enough.
 pub fn pause(time: Duration, keyboard: Option<&Keyboard>) -> bool {
     let end = Instant::now() + time;
-    while !IS_TOLD_TO_END.load(Relaxed) {
+    while !is_told_to_end() {
         let Some(left) = end.checked_duration_since(Instant::now()) else { return true };
         let watch = |fd, events| libc::pollfd { fd, events, revents: 0 };
         let keys = if keyboard.is_some() { STDIN_FILENO } else { -1 };

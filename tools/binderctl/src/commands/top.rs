@@ -11,20 +11,21 @@ use std::{
 
 use anstyle::Style;
 use serde_json::{json, Value};
-use textwrap::core::display_width;
 
 use crate::{
     error::Result,
-    logs::{process::Process, Logs},
-    output::{Output, BAD, DOUBTFUL, STRONG},
-    terminal::{self, Keyboard, Size},
+    logs::{process::Process, tenant::Filter, Logs},
+    output::{Output, BAD, DOUBTFUL},
+    table::{
+        cell,
+        Column::{Figure, Text},
+        Table,
+    },
+    terminal::{self, Keyboard},
 };
 
-const COLUMNS: usize = 11;
-/// These hold text, which is set to the left and gives way on a narrow terminal.
-const NAME: usize = 1;
-const DEVICE: usize = 2;
-const STATE: usize = 10;
+/// Android kills an app that holds 6,000 proxies. A row is marked from this many handles on.
+const MANY_HANDLES: u64 = 5000;
 
 /// The first table comes after this long, whatever the interval.
 const FIRST_INTERVAL: Duration = Duration::from_millis(500);
@@ -35,8 +36,19 @@ struct Row<'a> {
     rates: Option<[f64; 2]>,
 }
 
-pub fn run(logs: &Logs, interval: Duration, count: Option<u64>, out: &mut Output) -> Result {
-    let (mut before, mut then) = (logs.processes()?, Instant::now());
+pub fn run(
+    logs: &mut Logs,
+    interval: Duration,
+    count: Option<u64>,
+    filter: &Filter,
+    out: &mut Output,
+) -> Result {
+    let read = |logs: &Logs| {
+        let mut all = logs.processes()?;
+        all.retain(|process| filter.admits(logs, process.mount, &[&process.party]));
+        Result::Ok(all)
+    };
+    let (mut before, mut then) = (read(logs)?, Instant::now());
     if !logs.is_live {
         let rows = before.iter().map(|process| Row { process, rates: None });
         return show(rows.collect(), logs, false, out);
@@ -50,7 +62,8 @@ pub fn run(logs: &Logs, interval: Duration, count: Option<u64>, out: &mut Output
         if !terminal::pause(time, keyboard.as_ref()) {
             break;
         }
-        let (after, now) = (logs.processes()?, Instant::now());
+        logs.refresh();
+        let (after, now) = (read(logs)?, Instant::now());
         show(compare(&before, &after, now - then), logs, is_screen, out)?;
         (before, then) = (after, now);
     }
@@ -87,53 +100,28 @@ fn show(mut rows: Vec<Row<'_>>, logs: &Logs, is_screen: bool, out: &mut Output) 
         return Ok(out.json(&json!({"processes": processes, "notes": logs.notes()}).to_string())?);
     }
     if !is_screen {
-        show_table(&rows, logs.is_live, out)?;
+        show_table(&rows, logs, out)?;
         return Ok(out.notes(&logs.notes())?);
     }
     let (all, room) = (rows.len(), terminal::size().rows.saturating_sub(3));
     rows.truncate(room);
     write!(out, "\x1b[H\x1b[J")?;
-    show_table(&rows, true, out)?;
+    show_table(&rows, logs, out)?;
     writeln!(out, "{} of {all} shown. Press q to leave.", rows.len())?;
     Ok(out.flush()?)
 }
 
-fn show_table(rows: &[Row<'_>], has_rates: bool, out: &mut Output) -> io::Result<()> {
-    let [taken, made] = if has_rates { ["IN/S", "OUT/S"] } else { ["IN", "OUT"] };
-    let heading =
-        ["PID", "NAME", "DEVICE", taken, made, "BUSY", "IDLE", "MAX", "BUFFER", "ONEWAY", "STATE"];
-    let mut lines = vec![(heading.map(String::from), STRONG)];
-    lines.extend(rows.iter().map(|row| (row.cells(), row.style())));
-    let widest = |column: usize| lines.iter().map(|line| display_width(&line.0[column])).max();
-    let mut widths: [usize; COLUMNS] = std::array::from_fn(|column| widest(column).unwrap_or(0));
-    let Size { columns, .. } = terminal::size();
-    while out.is_terminal && widths.iter().sum::<usize>() + COLUMNS > columns + 1 {
-        let wider = if widths[NAME] > widths[DEVICE] { NAME } else { DEVICE };
-        if widths[wider] <= heading[DEVICE].len() {
-            break;
-        }
-        widths[wider] -= 1;
-    }
-    for (cells, style) in &lines {
-        let cells = (0..COLUMNS).map(|column| match column {
-            NAME | DEVICE | STATE => fit(&cells[column], widths[column]),
-            _ => format!("{:>1$}", cells[column], widths[column]),
-        });
-        let line = out.paint(*style, Vec::from_iter(cells).join(" ").trim_end());
-        writeln!(out, "{line}")?;
-    }
-    Ok(())
-}
-
-/// Pads the text, or cuts it and marks that with `+`.
-fn fit(text: &str, width: usize) -> String {
-    let mut text = text.to_owned();
-    if display_width(&text) > width {
-        while display_width(&text) >= width && text.pop().is_some() {}
-        text.push('+');
-    }
-    let padding = " ".repeat(width.saturating_sub(display_width(&text)));
-    text + &padding
+fn show_table(rows: &[Row<'_>], logs: &Logs, out: &mut Output) -> io::Result<()> {
+    let [taken, made] = if logs.is_live { ["IN/S", "OUT/S"] } else { ["IN", "OUT"] };
+    let figures =
+        [taken, made, "BUSY", "IDLE", "MAX", "BUFFER", "ONEWAY", "NODES", "HANDLES"].map(Figure);
+    let columns = [Figure("PID"), Text("NAME"), Text("DEVICE")]
+        .into_iter()
+        .chain(figures)
+        .chain([Text("STATE")]);
+    let mut table = Table::new(Vec::from_iter(columns));
+    rows.iter().for_each(|row| table.add(row.cells(logs), row.style()));
+    table.show(out)
 }
 
 impl Process {
@@ -143,15 +131,16 @@ impl Process {
 
     /// How full the mapping and its oneway half are, in percent. Only what is empty has 0.
     fn fullness(&self) -> [Option<u64>; 2] {
-        let half = self.mapping / 2;
+        let mapping = self.mapping.unwrap_or(0);
+        let half = mapping / 2;
         let percent =
             |part: u64, whole| (whole != 0).then(|| part.saturating_mul(100).div_ceil(whole));
-        let used = self.used.and_then(|used| percent(used, self.mapping));
+        let used = self.used.and_then(|used| percent(used, mapping));
         [used, percent(half.saturating_sub(self.oneway_free), half)]
     }
 
     fn is_exhausted(&self) -> bool {
-        self.idle == 0 && self.busy > Some(0) && self.busy >= self.max_threads
+        self.idle == Some(0) && self.busy > Some(0) && self.busy >= self.max_threads
     }
 }
 
@@ -162,30 +151,38 @@ impl Row<'_> {
         self.rates.map_or(totals, |rates| rates.map(|rate| rate.round() as u64))
     }
 
-    fn cells(&self) -> [String; COLUMNS] {
-        let Process { party, context, busy, idle, max_threads, .. } = self.process;
-        let figure =
-            |figure: Option<u64>, unit| figure.map_or("-".into(), |n| format!("{n}{unit}"));
-        let ([taken, made], [buffer, oneway]) = (self.calls(), self.process.fullness());
+    fn cells(&self, logs: &Logs) -> [String; 13] {
+        let Process { party, context, mount, busy, idle, max_threads, nodes, handles, .. } =
+            self.process;
+        let [taken, made] = self.calls();
+        let [buffer, oneway] =
+            self.process.fullness().map(|percent| cell(percent.map(|it| format!("{it}%"))));
         let exhausted = self.process.is_exhausted().then_some("busy");
         [
             party.pid.to_string(),
-            if party.name.is_empty() { "-".into() } else { party.name.to_string() },
-            context.to_string(),
+            cell(Some(&party.name)),
+            match mount.filter(|_| logs.is_one_of_several(*mount)) {
+                Some(mount) => format!("{context}@{mount}"),
+                None => cell(Some(context)),
+            },
             taken.to_string(),
             made.to_string(),
-            figure(*busy, ""),
-            idle.to_string(),
-            figure(*max_threads, ""),
-            figure(buffer, "%"),
-            figure(oneway, "%"),
+            cell(*busy),
+            cell(*idle),
+            cell(*max_threads),
+            buffer,
+            oneway,
+            cell(*nodes),
+            cell(*handles),
             party.state.word().or(exhausted).unwrap_or_default().into(),
         ]
     }
 
     fn style(&self) -> Style {
         let process = self.process;
-        if process.fullness().iter().any(|&percent| percent >= Some(90)) {
+        if process.fullness().iter().any(|&percent| percent >= Some(90))
+            || process.handles >= Some(MANY_HANDLES)
+        {
             BAD
         } else if process.is_exhausted() || process.party.state.word().is_some() {
             DOUBTFUL
@@ -204,7 +201,8 @@ impl Row<'_> {
             "calls_out": process.calls_out, "calls_in_per_second": taken,
             "calls_out_per_second": made, "busy": process.busy, "idle": process.idle,
             "max_threads": process.max_threads, "mapping": process.mapping, "used": process.used,
-            "oneway_free": process.oneway_free,
+            "oneway_free": process.oneway_free, "nodes": process.nodes, "handles": process.handles,
+            "uid": party.uid, "cgroup": party.cgroup.json_if_known(), "mount": process.mount,
         })
     }
 }

@@ -5,11 +5,14 @@
 use std::{
     ffi::{CString, OsString},
     fs, mem,
-    os::unix::ffi::{OsStrExt, OsStringExt},
+    os::unix::{
+        ffi::{OsStrExt, OsStringExt},
+        fs::MetadataExt,
+    },
     path::{Path, PathBuf},
 };
 
-const BINDERFS_MAGIC: u32 = 0x6c6f_6f70;
+pub const BINDERFS_MAGIC: u32 = 0x6c6f_6f70;
 const DEBUGFS_MAGIC: u32 = 0x6462_6720;
 
 pub struct Mount {
@@ -59,15 +62,34 @@ pub fn log_folders(mounts: &[Mount]) -> Vec<PathBuf> {
     folders.collect()
 }
 
+/// Whether the folder is in a mount with `stats=local`, whose pids are the reader's.
+pub(super) fn is_local(folder: &Path) -> bool {
+    let device = |path: &Path| fs::metadata(path).map(|it| it.dev()).ok();
+    let is_local = |mount: &&Mount| mount.kind == "binder" && mount.options.contains("stats=local");
+    Mount::all().iter().filter(is_local).any(|mount| device(&mount.path) == device(folder))
+}
+
 pub(super) fn is_the_kernels(folder: &Path) -> bool {
-    let Ok(path) = CString::new(folder.as_os_str().as_bytes()) else { return false };
+    matches!(filesystem_of(folder), Some(BINDERFS_MAGIC | DEBUGFS_MAGIC))
+}
+
+/// Splits a device number into its major and its minor.
+#[allow(unused_unsafe, reason = "these functions are safe only in later versions of libc")]
+pub fn major_and_minor(device: u64) -> (u32, u32) {
+    // SAFETY: Both only compute.
+    unsafe { (libc::major(device), libc::minor(device)) }
+}
+
+/// Returns the magic number of the filesystem.
+pub fn filesystem_of(path: &Path) -> Option<u32> {
+    let path = CString::new(path.as_os_str().as_bytes()).ok()?;
     // SAFETY: Zeroes are a valid `statfs`, and both pointers outlive the call.
     let magic = unsafe {
         let mut status: libc::statfs = mem::zeroed();
         libc::statfs(path.as_ptr(), &mut status);
         status.f_type
     };
-    [BINDERFS_MAGIC, DEBUGFS_MAGIC].contains(&(magic as u32))
+    Some(magic as u32)
 }
 
 #[cfg(test)]

@@ -18,6 +18,10 @@ impl<'a> Record<'a> {
         self.0.is_empty()
     }
 
+    pub fn fields(&self) -> impl Iterator<Item = (&'a str, &'a str)> + '_ {
+        self.0.iter().copied()
+    }
+
     pub fn text(&self, key: &str) -> Option<&'a str> {
         self.0.iter().find(|field| field.0 == key).map(|field| field.1)
     }
@@ -34,13 +38,25 @@ impl<'a> Record<'a> {
         self.text(key).map(Name::of_log)
     }
 
-    /// The fields that start with `role`, such as `from`.
+    /// Reads a time in seconds.
+    pub fn time(&self, key: &str) -> Option<f64> {
+        self.number::<f64>(key).filter(|time| time.is_finite())
+    }
+
+    /// Reads two hexadecimal digits for each byte.
+    pub fn bytes(&self, key: &str) -> Option<Vec<u8>> {
+        let byte = |pair| u8::from_str_radix(std::str::from_utf8(pair).ok()?, 16).ok();
+        self.text(key)?.as_bytes().chunks_exact(2).map(byte).collect()
+    }
+
+    /// Reads the fields that start with `role`, such as `from`.
     pub fn party(&self, role: &str) -> Option<Party> {
         Some(Party {
             pid: self.number(&format!("{role}_pid"))?,
             tid: self.number(&format!("{role}_tid")).unwrap_or(0),
             name: self.name(&format!("{role}_name"))?,
             state: RunState::named(self.text(&format!("{role}_state"))),
+            ..Party::default()
         })
     }
 }

@@ -2,61 +2,79 @@
 
 //! What is held up: from `waits`, or as much of it as `transactions` tells.
 
+mod classic;
+mod deadlock;
+
 use std::collections::HashSet;
 
 use serde_json::{json, Value};
 
 use super::{
-    classic::{Line, Section},
     party::{Party, Pid},
     record::Record,
+    transaction::{merge, Transaction},
     Logs,
 };
 use crate::{error::Result, name::Name};
 
 #[derive(Default)]
 pub struct Waits {
-    /// Those of one thread are in the order in which it made them.
     pub calls: Vec<Call>,
-    pub backlogs: Vec<Backlog>,
-    pub hoards: Vec<Hoard>,
+    pub oneway: Vec<Oneway>,
+    pub unfreed: Vec<Unfreed>,
+    /// The processes that are known to have no looper on a device.
+    pub without_pool: HashSet<(Pid, Name)>,
 }
 
-pub struct Message {
-    pub id: u64,
-    pub context: Name,
-    pub from: Party,
-    pub to: Party,
-    pub code: u32,
-    /// Kernels before 6.5 do not give it.
-    pub age_ms: Option<u64>,
-}
-
-/// A synchronous call that a thread waits for.
+/// A synchronous call that has not been answered.
+#[derive(Default)]
 pub struct Call {
-    pub message: Message,
+    pub transaction: Transaction,
+    pub caller: Caller,
     pub is_queued: bool,
     pub is_starved: bool,
     pub is_deadlocked: bool,
-    /// The caller, who has its call, who has that one's, and so on. Empty if that is unknown.
+    /// How long ago a thread read it.
+    pub handling_ms: Option<u64>,
+    /// The caller, who has its call, who has that one's, and so on. Only `waits` has this.
     pub chain: Vec<String>,
-    /// The call that its holder waits for. The first release of the driver does not say.
+    /// The call that its handler waits for. The first release of the driver does not say.
     pub next_id: Option<u64>,
     /// How long ago the receiver was asked for a thread that has not come.
     pub spawn_ms: Option<u64>,
 }
 
-/// Oneway calls that wait behind `front`.
-pub struct Backlog {
-    pub front: Message,
-    /// The call in front has been read.
-    pub is_unfreed: bool,
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Caller {
+    #[default]
+    Waiting,
+    Gone,
+    /// The file shows no thread that waits, but it may have been cut off.
+    Unlisted,
+}
+
+/// The oneway calls to one node, of which only the first is let through.
+pub struct Oneway {
+    pub first: Transaction,
+    pub state: OnewayState,
+    /// How many calls are in the node's `async_todo` list.
     pub waiting: u64,
 }
 
-/// Much of a mapping has been read, and not freed.
-pub struct Hoard {
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnewayState {
+    /// No thread has read the first call.
+    Queued,
+    /// The first call has been read, and its buffer has not been freed.
+    Unfreed,
+    /// The classic files do not print an unfreed call, so `first` is the first of those that wait.
+    BehindUnfreed,
+}
+
+/// A process that has read much of its mapping, and not freed it.
+pub struct Unfreed {
     pub context: Name,
+    pub mount: Option<u32>,
     pub owner: Party,
     pub bytes: u64,
     pub buffers: u64,
@@ -65,94 +83,88 @@ pub struct Hoard {
 
 enum Wait {
     Call(Call),
-    Backlog(Backlog),
-    Hoard(Hoard),
+    Oneway(Oneway),
+    Unfreed(Unfreed),
 }
 
 impl Logs {
     pub fn waits(&self) -> Result<Waits> {
-        let all = match self.records("waits", &["call", "oneway", "space"], Wait::parse)? {
-            Some(all) => all,
-            None => self.classic_waits()?,
+        let mut waits = self.unnamed_waits()?;
+        self.name_waits(&mut waits);
+        Ok(waits)
+    }
+
+    /// Returns only what the files say, without a look at any process.
+    pub fn unnamed_waits(&self) -> Result<Waits> {
+        let kinds = ["call", "abandoned", "oneway", "space"];
+        let Some(all) = self.records("waits", &kinds, Wait::parse)? else {
+            return self.classic_waits();
         };
         let mut waits = Waits::default();
         for wait in all {
             match wait {
                 Wait::Call(call) => waits.calls.push(call),
-                Wait::Backlog(backlog) => waits.backlogs.push(backlog),
-                Wait::Hoard(hoard) => waits.hoards.push(hoard),
+                Wait::Oneway(oneway) => waits.oneway.push(oneway),
+                Wait::Unfreed(unfreed) => waits.unfreed.push(unfreed),
             }
         }
+        let processes = self.process_records()?.unwrap_or_default();
+        let opens =
+            processes.into_iter().map(|it| (it.loopers() == Some(0), (it.party.pid, it.context)));
+        waits.note_pools(opens);
         Ok(waits)
     }
+}
 
-    fn classic_waits(&self) -> Result<Vec<Wait>> {
-        let sections = match self.sections("transactions")? {
-            Some(sections) => sections,
-            None => {
-                self.sections("state")?.ok_or(self.lacks("`waits`, `transactions` or `state`"))?
-            }
-        };
-        self.note(
-            "There is no `waits` file, which only rust_binder has. Without it, deadlocks, frozen \
-             or stopped processes and unfreed space are not marked.",
-        );
-        let stats = self.sections("stats")?.unwrap_or_default();
-        let busy = stats.iter().filter(|section| section.number("ready threads ") == Some(0));
-        let busy: HashSet<_> = busy.map(|section| (section.pid, &section.context)).collect();
-        let mut waits = Vec::new();
-        for section in &sections {
-            // A thread's newest call is printed first.
-            let outgoing: Vec<_> = section.starting("outgoing transaction ").collect();
-            let calls = outgoing.iter().rev().filter_map(|line| self.message(section, line));
-            waits.extend(calls.map(|message| Wait::Call(Call::classic(message, &busy))));
-            waits.extend(self.classic_backlogs(section).map(Wait::Backlog));
-        }
-        Ok(waits)
+impl Waits {
+    pub fn transactions(&self) -> impl Iterator<Item = &Transaction> {
+        let calls = self.calls.iter().map(|call| &call.transaction);
+        calls.chain(self.oneway.iter().map(|oneway| &oneway.first))
     }
 
-    /// The call that holds the others up is not printed, so the first of those stands in for it.
-    fn classic_backlogs<'a>(&'a self, section: &'a Section) -> impl Iterator<Item = Backlog> + 'a {
-        let is_waiting = |line: &Line| line.rest("pending async transaction ").is_some();
-        section.lines.split(move |line| !is_waiting(line)).filter_map(|lines| {
-            let front = self.message(section, lines.first()?)?;
-            Some(Backlog { front, is_unfreed: false, waiting: lines.len() as u64 })
-        })
+    pub(super) fn transactions_mut(&mut self) -> impl Iterator<Item = &mut Transaction> {
+        let calls = self.calls.iter_mut().map(|call| &mut call.transaction);
+        calls.chain(self.oneway.iter_mut().map(|oneway| &mut oneway.first))
     }
 
-    fn message(&self, section: &Section, line: &Line) -> Option<Message> {
-        // With this, all before it is known to be whole.
-        line.after("flags")?;
-        Some(Message {
-            id: line.number("transaction")?,
-            context: section.context.clone(),
-            from: self.party(line.after("from")?)?,
-            to: self.party(line.after("to")?)?,
-            code: line.hexadecimal("code")?,
-            age_ms: line.after("elapsed").and_then(|age| age.strip_suffix("ms")?.parse().ok()),
-        })
+    /// Takes each open of a device, with whether it has no looper.
+    fn note_pools(&mut self, opens: impl Iterator<Item = (bool, (Pid, Name))>) {
+        let (without, with): (Vec<_>, Vec<_>) = opens.partition(|open| open.0);
+        self.without_pool.extend(without.into_iter().map(|open| open.1));
+        with.iter().for_each(|open| _ = self.without_pool.remove(&open.1));
+    }
+
+    pub fn lacks_pool(&self, call: &Transaction) -> bool {
+        call.to.pid != 0 && self.without_pool.contains(&(call.to.pid, call.context.clone()))
     }
 }
 
 impl Wait {
     fn parse(record: &Record<'_>) -> Option<Self> {
+        let transaction = || Transaction::parse(record).filter(|call| call.age_ms.is_some());
         Some(match record.text("kind")? {
-            "call" => Self::Call(Call {
-                message: Message::parse(record)?,
+            kind @ ("call" | "abandoned") => Self::Call(Call {
+                transaction: transaction()?,
+                caller: if kind == "call" { Caller::Waiting } else { Caller::Gone },
                 is_queued: record.text("state")? == "queued",
                 is_starved: record.flag("starved")?,
                 is_deadlocked: record.flag("deadlock")?,
+                handling_ms: record.number("handling_ms"),
                 chain: record.text("chain")?.split('>').map(String::from).collect(),
                 next_id: record.number("next_id"),
                 spawn_ms: record.number("spawn_ms"),
             }),
-            "oneway" => Self::Backlog(Backlog {
-                front: Message::parse(record)?,
-                is_unfreed: record.text("state")? == "unfreed",
+            "oneway" => Self::Oneway(Oneway {
+                first: transaction()?,
+                state: match record.text("state")? {
+                    "unfreed" => OnewayState::Unfreed,
+                    _ => OnewayState::Queued,
+                },
                 waiting: record.number("waiting")?,
             }),
-            _ => Self::Hoard(Hoard {
+            _ => Self::Unfreed(Unfreed {
                 context: record.name("context")?,
+                mount: record.number("mount"),
                 owner: record.party("to")?,
                 bytes: record.number("unfreed_bytes")?,
                 buffers: record.number("unfreed_buffers")?,
@@ -162,63 +174,43 @@ impl Wait {
     }
 }
 
-impl Message {
-    fn parse(record: &Record<'_>) -> Option<Self> {
-        Some(Self {
-            id: record.number("id")?,
-            context: record.name("context")?,
-            from: record.party("from")?,
-            to: record.party("to")?,
-            code: record.number("code")?,
-            age_ms: Some(record.number("age_ms")?),
-        })
-    }
-
-    fn json(&self) -> Value {
-        json!({
-            "id": self.id, "context": self.context.json(), "from": self.from.json(),
-            "to": self.to.json(), "code": self.code, "age_ms": self.age_ms,
-        })
-    }
-}
-
 impl Call {
-    fn classic(message: Message, busy: &HashSet<(Pid, &Name)>) -> Self {
-        let is_queued = message.to.tid == 0;
-        let is_starved = is_queued && busy.contains(&(message.to.pid, &message.context));
-        Self {
-            message,
-            is_queued,
-            is_starved,
-            is_deadlocked: false,
-            chain: Vec::new(),
-            next_id: None,
-            spawn_ms: None,
-        }
+    /// Returns how long it has been where it is: in the queue, or in its handler.
+    pub fn stay_ms(&self) -> Option<u64> {
+        self.handling_ms.or(self.transaction.age_ms)
     }
 
     pub fn json(&self) -> Value {
-        let mut call = self.message.json();
-        call["state"] = json!(if self.is_queued { "queued" } else { "handling" });
-        call["starved"] = json!(self.is_starved);
-        call["deadlock"] = json!(self.is_deadlocked);
-        call
+        let caller = match self.caller {
+            Caller::Waiting => "waiting",
+            Caller::Gone => "gone",
+            Caller::Unlisted => "unlisted",
+        };
+        let state = if self.is_queued { "queued" } else { "handling" };
+        let more = json!({
+            "state": state, "starved": self.is_starved, "deadlock": self.is_deadlocked,
+            "caller": caller, "handling_ms": self.handling_ms,
+        });
+        merge(self.transaction.json(), more)
     }
 }
 
-impl Backlog {
+impl Oneway {
+    /// Returns how many of the calls no thread has read.
+    pub fn unread(&self) -> u64 {
+        self.waiting.saturating_add((self.state == OnewayState::Queued).into())
+    }
+
     pub fn json(&self) -> Value {
-        let mut backlog = self.front.json();
-        backlog["state"] = json!(if self.is_unfreed { "unfreed" } else { "queued" });
-        backlog["waiting"] = json!(self.waiting);
-        backlog
+        let state = if self.state == OnewayState::Unfreed { "unfreed" } else { "queued" };
+        merge(self.first.json(), json!({"state": state, "waiting": self.waiting}))
     }
 }
 
-impl Hoard {
+impl Unfreed {
     pub fn json(&self) -> Value {
         json!({
-            "context": self.context.json(), "process": self.owner.json(),
+            "context": self.context.json(), "mount": self.mount, "process": self.owner.json(),
             "bytes": self.bytes, "buffers": self.buffers, "mapping": self.mapping,
         })
     }

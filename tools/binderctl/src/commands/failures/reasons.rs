@@ -2,27 +2,30 @@
 
 //! Each cause of failure in words, and what to do about it.
 
-use std::io;
-
+use super::{by_errno, space};
 use crate::{
-    commands::waits::halt,
-    error,
-    logs::failure::{Failure, Kind, Space},
-    units::{bytes, count},
+    commands::advice::halt,
+    logs::{
+        failure::{Failure, Kind},
+        party::RunState,
+        transaction::Transaction,
+    },
+    name::Name,
+    names::Domain,
+    units::duration,
 };
 
-const USE_AN_FD: &str = "Send it in pieces, or pass a file descriptor.";
-const FIX_THE_SENDER: &str = "That is a bug in the sender's binder library.";
-const SEE_THE_AUDIT_LOG: &str = "Look for the denial in the audit log.";
-const WHO_IS_DEAD: &str = "Find out why it ended, and have callers look it up again.";
+pub const USE_AN_FD: &str = "Send it in pieces, or pass a file descriptor.";
+pub const FIX_THE_SENDER: &str = "That is a bug in the sender's binder library.";
+pub const SEE_THE_AUDIT_LOG: &str = "Look for the denial in the audit log.";
+pub const WHO_IS_DEAD: &str = "Find out why it ended, and have callers look it up again.";
 
-/// By `detail`.
+/// The reason and the advice for each `detail` that needs no more than its name.
 const FIXED: &[(&str, &str, &str)] = &[
     ("receiver-is-frozen", "the receiver is frozen", "Thaw it first, or make the call oneway."),
-    ("no-context-manager", "the device has no context manager", "Start servicemanager on it."),
     ("already-dead", "the receiver was dead", WHO_IS_DEAD),
     ("died-meanwhile", "the receiver ended before it was done", WHO_IS_DEAD),
-    ("no-mapping", "the receiver has not mapped the device", "It must call mmap after open."),
+    ("died-unread", "the receiver ended", "Their senders are not told. Find out why it ended."),
     ("call", "the security policy forbids the call", SEE_THE_AUDIT_LOG),
     ("transfer-binder", "the security policy forbids passing the object", SEE_THE_AUDIT_LOG),
     ("transfer-file", "the security policy forbids passing the file", SEE_THE_AUDIT_LOG),
@@ -103,103 +106,77 @@ const FIXED: &[(&str, &str, &str)] = &[
     ),
 ];
 
-/// The end of a sentence, and a sentence of advice.
+/// Returns the end of a sentence, and a sentence of advice.
 pub fn of(failure: &Failure) -> (String, String) {
-    let Failure { cause, detail, .. } = failure;
+    let Failure { cause, detail, kind, .. } = failure;
     let fixed = FIXED.iter().find(|fixed| fixed.0 == detail);
-    let (reason, advice) = match (cause.as_str(), &failure.space, fixed) {
-        ("", ..) => by_errno(failure),
-        ("too-large", Some(space), _) => (too_large(failure, space), USE_AN_FD),
-        ("mapping-full" | "oneway-full" | "oneway-share", Some(space), _) => {
-            return no_room(failure, space)
-        }
+    let (reason, advice) = match (cause.as_str(), detail.as_str(), &failure.space, fixed) {
+        _ if *kind == Kind::Freeze => return freeze(failure),
+        ("", ..) => return by_errno::of(failure),
+        ("too-large", _, Some(space), _) => (space::too_large(failure, space), USE_AN_FD),
+        ("mapping-full" | "oneway-full" | "oneway-share", _, Some(space), _) => return space::no_room(failure, space),
+        (_, "no-context-manager", ..) => return no_manager(&failure.transaction.context),
+        (_, "no-mapping", ..) => return no_mapping(failure),
+        ("dead", ..) if *kind == Kind::Reply => return caller_is_gone(),
+        ("timed-out", "queued", ..) => (
+            "its time-out ran out before a thread had read it".into(),
+            "It was withdrawn, so it is safe to send again. `binderctl waits` shows what keeps the receiver's threads.",
+        ),
+        ("timed-out", "handling", ..) => (
+            "its time-out ran out while it was being handled".into(),
+            "The work may still be done, so send it again only if doing it twice does no harm. \
+             `binderctl waits` shows the handler, or `binderctl slow` once it has replied.",
+        ),
         ("limit", ..) => {
             let limit = failure.limit.map(|limit| format!(" of {limit}")).unwrap_or_default();
             let what = detail.replace('-', " ");
-            (
-                format!("the driver's limit{limit} on {what} was reached"),
-                "Look for a leak: `stats` has the counts.",
-            )
+            (format!("the driver's limit{limit} on {what} was reached"), "Look for a leak: `binderctl top` has the counts.")
         }
-        (_, _, Some(&(_, reason, advice))) => match failure.object {
+        (.., Some(&(_, reason, advice))) => match failure.object {
             Some(object) => (format!("{reason} (object {object})"), advice),
             None => (reason.into(), advice),
         },
-        _ => {
-            (format!("the driver says {cause} ({detail})"), "The driver's manual lists its causes.")
-        }
+        _ => (format!("the driver says {cause} ({detail})"), "The driver's manual lists its causes."),
     };
     (reason, advice.into())
 }
 
-fn too_large(failure: &Failure, space: &Space) -> String {
-    let needed = bytes(space.needed);
-    match failure.kind {
-        _ if failure.detail == "larger-than-senders-share" => {
-            format!("{needed} can never fit in one sender's oneway_share")
-        }
-        Kind::Oneway => {
-            format!(
-                "{needed} can never fit in the receiver's {} for oneway calls",
-                bytes(space.mapping / 2)
-            )
-        }
-        _ => format!("{needed} can never fit in the receiver's {}", bytes(space.mapping)),
-    }
-}
-
-/// Blames whoever could have made room: a receiver that does not run or does not free, or else the
-/// sender that has taken most.
-fn no_room(failure: &Failure, space: &Space) -> (String, String) {
-    let (room, free, whole) = match failure.cause.as_str() {
-        "mapping-full" => ("buffer space", space.largest_gap, space.mapping),
-        _ => ("oneway space", space.oneway_free, space.mapping / 2),
-    };
-    let lack = match failure.cause.as_str() {
-        "oneway-share" => "the sender has used up its share of the receiver's oneway space".into(),
-        _ => format!("it needs {} of {room} and finds {}", bytes(space.needed), bytes(free)),
-    };
-    if let Some((state, advice)) = halt(&failure.to) {
-        return (format!("{lack}, because the receiver is {state}"), advice);
-    }
-    if space.unfreed.bytes > whole.saturating_sub(free) / 2 {
-        let (size, buffers) = (bytes(space.unfreed.bytes), count(space.unfreed.buffers, "buffer"));
-        let advice = "Look in the receiver for a stuck handler, a Parcel that is kept, or a missing BC_FREE_BUFFER.";
-        return (
-            format!("{lack}, because the receiver has read {buffers} and left {size} unfreed"),
-            advice.into(),
-        );
-    }
-    let Some((holder, usage)) = space.holders.first() else { return (lack, USE_AN_FD.into()) };
-    let (size, buffers) = (bytes(usage.bytes), count(usage.buffers, "buffer"));
+pub fn no_manager(context: &Name) -> (String, String) {
+    let device =
+        if context.is_empty() { "the device".into() } else { format!("the device {context}") };
     (
-        format!("{lack}, because {holder} has taken {size} in {buffers}"),
-        "Slow that sender down, or see in `binderctl waits` why the receiver lags.".into(),
+        format!("{device} has no context manager"),
+        format!("Start {} on it.", Domain::of(context).manager()),
     )
 }
 
-/// For the C driver, where several causes share a number.
-fn by_errno(failure: &Failure) -> (String, &'static str) {
-    let (reason, advice) = match (failure.result.as_str(), failure.errno) {
-        ("BR_FROZEN_REPLY", _) => {
-            ("the receiver is frozen", "Thaw it first, or make the call oneway.")
-        }
-        ("BR_DEAD_REPLY", _) => {
-            ("the receiver is dead, or was never there", "Check that it and servicemanager run.")
-        }
-        (_, libc::ENOSPC) => {
-            let reason = format!("the receiver has no room for {}", bytes(failure.size));
-            return (reason, "Send less, or see in `binderctl top` whether its space is full.");
-        }
-        (_, libc::EPERM | libc::EACCES) => {
-            ("the security policy or the receiver forbids it", SEE_THE_AUDIT_LOG)
-        }
-        (_, libc::EPROTO) => ("it was sent out of turn", FIX_THE_SENDER),
-        (_, libc::EINVAL) => ("its target or its contents are wrong", "`dmesg` may say which."),
-        (_, errno) => {
-            let reason = error::reason(&io::Error::from_raw_os_error(errno));
-            return (format!("the driver says \"{reason}\""), "`dmesg` may say more.");
-        }
+pub fn no_mapping(failure: &Failure) -> (String, String) {
+    let to = &failure.transaction.to;
+    match halt(to, || failure.keepers.clone()).filter(|_| to.state == RunState::Exited) {
+        Some((state, advice)) => (format!("the receiver {state}"), advice),
+        None => (
+            "the receiver has no mapping of the device".into(),
+            "Either it was exiting, or has exited while a child keeps its fd open, or it has not called mmap.".into(),
+        ),
+    }
+}
+
+pub fn caller_is_gone() -> (String, String) {
+    let advice =
+        "That is no fault of the replier's, unless the caller was killed for waiting too long.";
+    ("the caller is gone".into(), advice.into())
+}
+
+fn freeze(failure: &Failure) -> (String, String) {
+    let Transaction { method, age_ms, .. } = &failure.transaction;
+    let peer = failure.peer.clone().unwrap_or_default();
+    let age = age_ms.map(|age| format!(", sent {} before", duration(age))).unwrap_or_default();
+    let reason = match failure.detail.as_str() {
+        "incoming-call" => format!("it has not answered a call from {peer}, {method}{age}"),
+        "outgoing-call" => format!("it waits for a call to {peer}, {method}{age}"),
+        "unread-oneway" => format!("it has not read a oneway call from {peer}, {method}{age}"),
+        "unread-reply" => format!("it has not read a reply from {peer}, {method}{age}"),
+        _ => "it has a transaction in flight".into(),
     };
-    (reason.into(), advice)
+    (reason, "Try again when that has ended. If it does not end, see `binderctl waits`.".into())
 }
