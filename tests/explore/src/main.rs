@@ -22,10 +22,10 @@ use std::{
     time::Instant,
 };
 
-/// Enough to make a process's queues grow more than once.
-const MOST_UNREAD: usize = 80;
+/// A table grows by chunks of so many slots.
+const MOST_PREFILL: usize = 8;
 
-/// The one pair that is also played with unread work, since each of its senders relies on node work
+/// The one pair that is also played with fuller tables, since each of its senders relies on node work
 /// that the other may fail to queue.
 const PAIR_WITH_GROWTH: &str = "new-node+new-node";
 
@@ -77,17 +77,15 @@ fn replay_round(seed: u64, round: u64) -> bool {
     replay(&format!("SEED={seed} ROUND={round}"), move || _ = seeded::play(seed, round))
 }
 
-/// The amounts of unread work at which a process's queues must grow in the middle of this scenario.
+/// The amounts of prefill at which one more table must grow in the middle of this scenario.
 fn growth_points(scenario: &Scenario) -> Vec<Scenario> {
-    let loaded = |entries| Scenario { unread: Some(entries), ..scenario.clone() };
-    let scenarios: Vec<_> = (0..MOST_UNREAD).map(loaded).collect();
+    let loaded = |entries| Scenario { prefill: Some(entries), ..scenario.clone() };
+    let scenarios: Vec<_> = (1..=MOST_PREFILL).map(loaded).collect();
     let fallback = vec![loaded(0)];
     let found = machine::isolate(false, move || {
         let counts: Vec<_> =
             scenarios.iter().map(|scenario| scenario.play(None, || true).allocations).collect();
-        let mut sorted = counts.clone();
-        sorted.sort();
-        let usual = sorted[sorted.len() / 2];
+        let usual = *counts.iter().min().expect("a count");
         scenarios
             .into_iter()
             .zip(counts)
@@ -108,7 +106,7 @@ fn chosen_scenarios(budget: usize) -> Vec<(Scenario, usize)> {
         let pairs = OPERATIONS[at..].iter().map(|other| vec![one, other]);
         for operations in [vec![one]].into_iter().chain(pairs) {
             let (is_alone, scenario) =
-                (operations.len() == 1, Scenario { operations, unread: None });
+                (operations.len() == 1, Scenario { operations, prefill: None });
             let name = scenario.to_string();
             if !is_chosen(&name) {
                 continue;
@@ -120,7 +118,7 @@ fn chosen_scenarios(budget: usize) -> Vec<(Scenario, usize)> {
             };
             assert!(
                 name != PAIR_WITH_GROWTH || !growth_points.is_empty(),
-                "no amount of unread work makes a table grow"
+                "no amount of prefill makes a table grow"
             );
             let budget = match is_alone {
                 true => budget + 1,

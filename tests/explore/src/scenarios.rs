@@ -6,7 +6,7 @@
 //! other. C joins only for the operations that need a third process.
 
 use crate::user::{Flow, Handle, Item, Parcel, Process, Role, Thread, Watched, World};
-use binder_client::{abi::*, Command};
+use binder_client::abi::*;
 use binder_kernel::{
     machine::{self, Chooser, Sched},
     note,
@@ -234,22 +234,23 @@ impl Setup {
         machine::run();
     }
 
-    /// Has a thread of each process leave so many confirmations unread, which fill its queues.
-    fn add_unread_work(&self, entries: usize) {
-        for (process, other) in [(&self.a, OF_B), (&self.b, OF_A)] {
+    /// Adds so many threads to A and to B. Each leaves one more node, handle, buffer and unread
+    /// completion in the tables of its process.
+    fn prefill(&self, entries: usize) {
+        let manager = self.world.manager.borrow().clone().expect("a manager");
+        let to_a = self.b.handle_to(OF_A).expect("a handle");
+        self.fill_pool(&self.a, 1);
+        self.fill_pool(&self.b, 1);
+        for (process, other) in [(&self.a, &manager), (&self.b, &to_a)].repeat(entries) {
+            let (object, other) = (self.world.add_object(process, 0), other.clone());
             process.spawn(&self.world, Role::Client, USUAL, move |thread| {
-                let number = to(thread, other).number;
-                machine::quietly(|| {
-                    thread.push(Command::EnterLooper);
-                    for _ in 0..entries {
-                        thread.push(Command::RequestDeath(number, u64::MAX));
-                        thread.push(Command::ClearDeath(number, u64::MAX));
-                    }
-                });
+                thread.keeps_replies = true;
+                thread.call(&other, Parcel::plain().with(Item::Object(object, true)))?;
+                thread.start_oneway(&other, Parcel::plain())?;
                 thread.finish()
             });
+            machine::run();
         }
-        machine::run();
     }
 }
 
@@ -257,14 +258,15 @@ impl Setup {
 pub struct Scenario {
     /// In the order of [`OPERATIONS`].
     pub operations: Vec<&'static Operation>,
-    pub unread: Option<usize>,
+    /// How many more entries the tables have when the race starts.
+    pub prefill: Option<usize>,
 }
 
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names: Vec<_> = self.operations.iter().map(|operation| operation.name).collect();
         f.write_str(&names.join("+"))?;
-        self.unread.map_or(Ok(()), |entries| write!(f, "@{entries}"))
+        self.prefill.map_or(Ok(()), |entries| write!(f, "@{entries}"))
     }
 }
 
@@ -278,21 +280,21 @@ impl FromStr for Scenario {
     type Err = ();
 
     fn from_str(name: &str) -> Result<Self, ()> {
-        let (names, unread) = match name.split_once('@') {
+        let (names, prefill) = match name.split_once('@') {
             Some((names, entries)) => (names, Some(entries.parse().map_err(drop)?)),
             None => (name, None),
         };
         let operations =
             names.split('+').map(|name| OPERATIONS.iter().find(|operation| operation.name == name));
-        Ok(Self { operations: operations.collect::<Option<_>>().ok_or(())?, unread })
+        Ok(Self { operations: operations.collect::<Option<_>>().ok_or(())?, prefill })
     }
 }
 
 impl Scenario {
     fn prepare(&self) -> Setup {
         let setup = Setup::new();
-        self.unread.into_iter().for_each(|entries| setup.add_unread_work(entries));
         self.operations.iter().for_each(|operation| (operation.prepare)(&setup));
+        self.prefill.into_iter().for_each(|entries| setup.prefill(entries));
         setup.fill_pool(&setup.a, 1);
         if setup.is_polled.get() {
             while setup.b.idle_loopers() != 0 {

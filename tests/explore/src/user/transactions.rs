@@ -210,6 +210,12 @@ impl Thread {
         self.await_completion()
     }
 
+    /// Sends a oneway call, and leaves its completion unread.
+    pub fn start_oneway(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
+        self.begin_send(Kind::Oneway, Some(target), parcel);
+        self.write_read(Read::No)
+    }
+
     /// Makes a call, and reads nothing.
     pub fn start_call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
         self.begin_send(Kind::Call, Some(target), parcel);
@@ -230,7 +236,9 @@ impl Thread {
                         fail!("waits for {call}, and gets {reply}");
                     }
                     self.receive(&reply, data)?;
-                    self.free();
+                    if !self.keeps_replies {
+                        self.free();
+                    }
                     break;
                 }
                 Some(failure) => {

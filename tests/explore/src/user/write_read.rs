@@ -43,6 +43,8 @@ pub struct Thread {
     pub(super) sending: Option<Rc<Message>>,
     /// Delivered messages that it has not freed.
     pub(super) buffers: Vec<(Rc<Message>, TransactionData)>,
+    /// It frees the buffers of replies only when it exits.
+    pub keeps_replies: bool,
     /// It has read `BR_ERROR`.
     pub(super) has_error: bool,
     /// Its last ioctl found nothing to read.
@@ -68,6 +70,7 @@ impl Thread {
             unhandled,
             sending,
             buffers,
+            keeps_replies: false,
             has_error,
             is_drained,
         }
