@@ -49,7 +49,7 @@ unsafe impl Backend for Direct {
             #[cfg(all(CONFIG_SMP, not(CONFIG_PREEMPT_RT), not(CONFIG_INLINE_SPIN_LOCK)))]
             bindings::_raw_spin_lock(lock.cast());
             #[cfg(not(all(CONFIG_SMP, not(CONFIG_PREEMPT_RT), not(CONFIG_INLINE_SPIN_LOCK))))]
-            SpinLockBackend::lock(lock);
+            let () = SpinLockBackend::lock(lock);
         }
     }
 
