@@ -5,8 +5,10 @@
 mod building;
 mod loading;
 mod machine;
+mod priority;
 #[cfg(test)]
 mod tests;
+mod unloading;
 mod using;
 
 use std::io::{self, Write};
@@ -108,6 +110,10 @@ fn examine(machine: &impl Machine) -> Vec<Finding> {
         findings.extend(using::devices(machine));
     }
     findings.extend(using::waydroid(machine, driver));
+    if let Driver::Ours(name) = driver {
+        findings.extend(priority::check(machine));
+        findings.extend(unloading::check(machine, name));
+    }
     findings
 }
 

@@ -4,7 +4,7 @@
 
 use super::{
     machine::{
-        quote,
+        quote, series,
         Distribution::{Arch, Debian, Fedora, Ubuntu},
         Machine, Settings,
     },
@@ -13,19 +13,20 @@ use super::{
 
 const OLDEST: (u32, u32) = (6, 18);
 
+const BINDGEN_VERSION: &str = "CONFIG_BINDGEN_VERSION_TEXT";
+
+/// The version that the lab builds with, for a kernel that does not say which one it was built with.
+const TESTED_BINDGEN: &str = "0.71.1";
+
 pub fn check(machine: &impl Machine) -> Vec<Finding> {
     let config = machine.config();
     let kernel = kernel(machine, config.as_ref());
     if kernel.is_problem() {
         return vec![kernel];
     }
-    let compiler = config.and_then(|config| compiler(machine, &config));
-    [kernel, metadata(machine)].into_iter().chain(compiler).chain(tools(machine)).collect()
-}
-
-fn series(release: &str) -> (u32, u32) {
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
-    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
+    let config = config.unwrap_or_default();
+    let tools = missing_tool(machine, &config).or_else(|| other_bindgen(machine, &config));
+    [kernel, metadata(machine)].into_iter().chain(compiler(machine, &config)).chain(tools).collect()
 }
 
 fn kernel(machine: &impl Machine, config: Option<&Settings>) -> Finding {
@@ -130,19 +131,39 @@ fn compiler(machine: &impl Machine, config: &Settings) -> Option<Finding> {
     ))
 }
 
-fn tools(machine: &impl Machine) -> Option<Finding> {
-    let is_missing = |tool: &&str| {
-        let program = machine.variable(&tool.to_uppercase()).unwrap_or(tool.to_string());
-        machine.output(&program, &["--version"]).is_none()
-    };
-    let tool = ["make", "bindgen"].into_iter().find(is_missing)?;
+/// What the tool that the build would run says of its version.
+fn version_text(machine: &impl Machine, tool: &str) -> Option<String> {
+    let program = machine.variable(&tool.to_uppercase()).unwrap_or(tool.into());
+    machine.output(&program, &["--version"])
+}
+
+/// The newest bindgen may lay the kernel's structures out wrongly, so this names the kernel's own.
+fn install_bindgen(config: &Settings) -> String {
+    let version = config.get(BINDGEN_VERSION).and_then(|text| text.split(' ').nth(1));
+    format!("cargo install --locked bindgen-cli@{}", quote(version.unwrap_or(TESTED_BINDGEN)))
+}
+
+fn other_bindgen(machine: &impl Machine, config: &Settings) -> Option<Finding> {
+    let (wanted, found) = (config.get(BINDGEN_VERSION)?, version_text(machine, "bindgen")?);
+    (found != wanted).then(|| {
+        let text = format!(
+            "The kernel was built with {wanted}, and here is {found}. If the build stops at the \
+             layout of a structure, use the kernel's."
+        );
+        Finding::note("tools", text).run(install_bindgen(config))
+    })
+}
+
+fn missing_tool(machine: &impl Machine, config: &Settings) -> Option<Finding> {
+    let tool =
+        ["make", "bindgen"].into_iter().find(|tool| version_text(machine, tool).is_none())?;
     let command = match (machine.distribution(), tool) {
         (Some(Debian | Ubuntu), _) => format!("sudo apt install {tool}"),
         (Some(Fedora), "bindgen") => "sudo dnf install bindgen-cli".into(),
         (Some(Fedora), _) => format!("sudo dnf install {tool}"),
         (Some(Arch), "bindgen") => "sudo pacman -S rust-bindgen".into(),
         (Some(Arch), _) => format!("sudo pacman -S {tool}"),
-        (None, "bindgen") => "cargo install bindgen-cli".into(),
+        (None, "bindgen") => install_bindgen(config),
         (None, _) => format!("command -v {tool}"),
     };
     Some(Finding::problem(

@@ -4,7 +4,7 @@
 
 use super::{
     machine::{
-        quote,
+        quote, series,
         Distribution::{Debian, Fedora, Ubuntu},
         Machine,
     },
@@ -19,6 +19,9 @@ const BUILT_IN: [(&str, &str, &str); 2] = [
     ("Rust", "CONFIG_ANDROID_BINDER_IPC_RUST", "__rust_binder_init"),
     ("C", "CONFIG_ANDROID_BINDER_IPC", "binder_init"),
 ];
+
+/// From this series on, the Rust driver is the only one, and its module is named `binder`.
+const ONLY_RUST_SINCE: (u32, u32) = (7, 4);
 
 const SECURE_BOOT: &str =
     "/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c";
@@ -51,6 +54,8 @@ impl Driver {
     pub fn describe(self, machine: &impl Machine) -> Finding {
         match self {
             Self::Ours(name) => {
+                let version = machine.read(&format!("/sys/module/{name}/version"));
+                let name = version.map_or(name.into(), |version| format!("{name} {version}"));
                 Finding::ok("driver", format!("{name} is loaded, on Linux {}.", machine.release()))
             }
             Self::CModule => Finding::note("driver", "The C driver is loaded, as binder_linux.")
@@ -66,7 +71,12 @@ fn built_in(machine: &impl Machine) -> Finding {
         false => config.is_built_in(option),
         true => (language == "Rust") == machine.exists("/sys/module/rust_binder"),
     };
-    let (language, _, function) = BUILT_IN.into_iter().find(is_it).unwrap_or(BUILT_IN[1]);
+    let (language, function) = if series(&machine.release()) >= ONLY_RUST_SINCE {
+        ("Rust", "__binder_init")
+    } else {
+        let (language, _, function) = BUILT_IN.into_iter().find(is_it).unwrap_or(BUILT_IN[1]);
+        (language, function)
+    };
     let argument = format!("initcall_blacklist={function}");
     let text = format!(
         "The kernel's built-in {language} driver is running. To use rust_binder in its place, boot \
@@ -102,6 +112,12 @@ impl Module {
         };
         let path = NAMES.map(|name| format!("./{name}.ko")).into_iter().find(is_for_this_kernel)?;
         Some(Self { path, is_installed: false })
+    }
+
+    /// The version that `modprobe` would load.
+    pub fn installed_version(&self, machine: &impl Machine) -> Option<String> {
+        let version = machine.output("modinfo", &["-F", "version", &self.path]);
+        version.filter(|version| self.is_installed && !version.is_empty())
     }
 }
 

@@ -10,6 +10,7 @@ use std::{
     },
     path::Path,
     process::Command,
+    thread,
 };
 
 use crate::name::Name;
@@ -33,6 +34,9 @@ pub trait Machine {
 
     /// Opens a device, and asks for the version of its protocol.
     fn probe(&self, device: &str) -> io::Result<Device>;
+
+    /// Reads the `mountinfo` of the mount namespace that this file keeps alive, which takes root.
+    fn mountinfo_of_namespace(&self, file: &str) -> Option<String>;
 
     fn release(&self) -> String {
         self.read("/proc/sys/kernel/osrelease").unwrap_or_default()
@@ -97,6 +101,12 @@ impl Settings {
     }
 }
 
+/// The first two numbers of a version.
+pub fn series(release: &str) -> (u32, u32) {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
+    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
+}
+
 /// A word as a shell must be given it.
 pub fn quote(word: &str) -> String {
     if word.chars().all(|symbol| symbol.is_ascii_alphanumeric() || "/._+-".contains(symbol)) {
@@ -138,6 +148,23 @@ impl Machine for ThisMachine {
 
     fn variable(&self, name: &str) -> Option<String> {
         env::var(name).ok().filter(|value| !value.is_empty())
+    }
+
+    fn mountinfo_of_namespace(&self, file: &str) -> Option<String> {
+        let namespace = fs::File::open(file).ok()?;
+        // A thread of its own enters the namespace, so that the rest of the program stays outside.
+        let read_inside = move || {
+            // The other namespace may have no /proc, so this thread's folder is opened beforehand.
+            let folder = fs::File::open("/proc/thread-self").ok()?;
+            // SAFETY: These calls take no pointer, and change only the calling thread.
+            let is_inside = unsafe {
+                libc::unshare(libc::CLONE_FS) == 0
+                    && libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNS) == 0
+                    && libc::fchdir(folder.as_raw_fd()) == 0
+            };
+            is_inside.then(|| ThisMachine.read("mountinfo"))?
+        };
+        thread::spawn(read_inside).join().ok()?
     }
 
     fn probe(&self, device: &str) -> io::Result<Device> {

@@ -38,6 +38,10 @@ impl Machine for Fake {
         self.read(&format!("${name}"))
     }
 
+    fn mountinfo_of_namespace(&self, file: &str) -> Option<String> {
+        self.read(file)
+    }
+
     fn probe(&self, device: &str) -> io::Result<Device> {
         match self.0[device].as_str() {
             "forbidden" => Err(io::Error::from_raw_os_error(libc::EACCES)),
@@ -72,6 +76,18 @@ impl Fake {
     #[track_caller]
     fn asks_for(&self, command: &str) {
         assert_eq!(self.next().as_deref(), Some(command));
+    }
+
+    /// The commands that the findings of one check offer.
+    fn offers(&self, check: &str) -> Vec<String> {
+        let findings = examine(self).into_iter().filter(|finding| finding.check == check);
+        findings.filter_map(|finding| finding.command).collect()
+    }
+
+    fn with_process(&self, pid: u32, name: &str, files: &[(&str, &str)]) -> Self {
+        let folder = format!("/proc/{pid}");
+        let this = self.with(&folder, "").with(&format!("{folder}/comm"), name);
+        files.iter().fold(this, |this, (file, text)| this.with(&format!("{folder}/{file}"), text))
     }
 
     #[track_caller]
@@ -225,4 +241,88 @@ fn waydroids_saved_names_must_exist() {
     let reload = "sudo modprobe -r rust_binder && sudo modprobe rust_binder devices=anbox-binder";
     saved.says("Waydroid", "/dev/anbox-binder").asks_for(reload);
     assert_eq!(saved.with("/dev/anbox-binder", "666").next(), None);
+}
+
+#[test]
+fn bindgen_is_the_kernels_version_and_never_the_newest() {
+    let missing = ready_to_build().running("other").without("bindgen --version");
+    missing.asks_for("cargo install --locked bindgen-cli@0.71.1");
+    let config = "CONFIG_RUST=y\nCONFIG_BINDGEN_VERSION_TEXT=\"bindgen 0.72.1\"";
+    let kernels = "cargo install --locked bindgen-cli@0.72.1";
+    let missing = missing.with(CONFIG, config);
+    missing.asks_for(kernels);
+    let newer = missing.with("bindgen --version", "bindgen 0.73.2");
+    newer.says("tools", "here is bindgen 0.73.2").asks_for("make");
+    assert_eq!(newer.offers("tools"), [kernels]);
+    assert!(missing.with("bindgen --version", "bindgen 0.72.1").offers("tools").is_empty());
+}
+
+#[test]
+fn from_linux_7_4_the_built_in_driver_has_another_initcall() {
+    let built_in = Fake::default()
+        .with("/proc/sys/kernel/osrelease", "7.4.1-arch1-1")
+        .with("/proc/filesystems", "nodev\tbinder");
+    let advice = "built-in Rust driver is running. To use rust_binder in its place, boot with \
+                  initcall_blacklist=__binder_init.";
+    built_in.says("driver", advice);
+    let config = "CONFIG_ANDROID_BINDER_IPC_RUST=y";
+    built_in.with("/boot/config-7.4.1-arch1-1", config).says("driver", advice);
+}
+
+#[test]
+fn the_running_version_is_shown_and_compared_with_the_installed_one() {
+    let modinfo = format!("modinfo -F version {MODULE}");
+    let current = loaded().with("/sys/module/rust_binder/version", "0.3.0").with(&modinfo, "0.3.0");
+    assert!(current.says("driver", "rust_binder 0.3.0 is loaded").offers("upgrade").is_empty());
+    let outdated = current.with(&modinfo, "0.4.0");
+    assert_eq!(outdated.says("upgrade", "0.4.0 is installed, and 0.3.0 is still").next(), None);
+    loaded().with(&modinfo, "0.3.0").says("upgrade", "an older one is still running");
+}
+
+#[test]
+fn a_binderfs_in_another_mount_namespace_is_named_once() {
+    let own = "30 1 0:40 / /dev/binderfs rw shared:7 - binder binder rw\n\
+               31 1 0:4 mnt:[4026532] /run/kept rw - nsfs nsfs rw";
+    let propagated = "50 49 0:40 / /dev/binderfs rw master:7 - binder binder rw";
+    let private =
+        "60 59 0:40 / /dev/binderfs rw - binder binder rw\n61 59 0:5 / /a rw - tmpfs b rw";
+    let host = loaded()
+        .with("/proc/self/mountinfo", own)
+        .with_process(1, "init", &[("mountinfo", own)])
+        .with_process(9, "service", &[("mountinfo", propagated)]);
+    assert!(host.offers("unloading").is_empty());
+
+    let busy = host
+        .with_process(100, "child", &[("mountinfo", private)])
+        .with_process(20, "box", &[("mountinfo", private)])
+        .with("/run/kept", "70 69 0:41 / /a\\040b rw - binder binder rw");
+    let commands = ["sudo umount -N 20 /dev/binderfs", "sudo umount -N /run/kept '/a b'"];
+    assert_eq!(busy.says("unloading", "namespace of box (20)").offers("unloading"), commands);
+    assert_eq!(busy.next(), None);
+
+    let crowded = (200..208).fold(host, |host, pid| {
+        let mount = format!("{pid} 1 0:{pid} / /dev/binderfs rw - binder binder rw");
+        host.with_process(pid, "init", &[("mountinfo", &mount)])
+    });
+    assert_eq!(crowded.says("unloading", "8 binderfs mounts in all").offers("unloading").len(), 5);
+}
+
+#[test]
+fn a_process_that_cannot_inherit_a_negative_nice_value_is_named() {
+    let advice = |limit: &str, capabilities: &str, uid_map: &str| {
+        let limits = format!("Max nice priority         {limit}      {limit}");
+        let status = format!("Name:\tserver\nCapEff:\t{capabilities}");
+        loaded()
+            .with("/proc/self/mounts", "debugfs /d debugfs rw 0 0")
+            .with("/d/binder/proc/7", "")
+            .with_process(7, "server", &[("limits", &limits), ("status", &status)])
+            .with("/proc/7/uid_map", uid_map)
+            .offers("priority")
+    };
+    let (initial, container) = ("   0   0 4294967295", "   0 100000 65536");
+    assert_eq!(advice("0", "0", initial), ["sudo prlimit --pid 7 --nice=40"]);
+    assert_eq!(advice("20", "800000", container), ["sudo prlimit --pid 7 --nice=40"]);
+    assert!(advice("0", "800000", initial).is_empty());
+    assert!(advice("40", "0", initial).is_empty());
+    assert!(advice("unlimited", "0", initial).is_empty());
 }
