@@ -68,6 +68,13 @@ c_program() {
 	echo "$dir"
 }
 
+# debian_programs PACKAGE PROGRAM...: prints a folder that holds these programs of a Debian package.
+debian_programs() {
+	need "$1" "$1"
+	type -P "${@:2}" | xargs install -Dt "/work/programs/$1"
+	echo "/work/programs/$1"
+}
+
 # driver_files FIND_ARGUMENT...: finds the driver's Rust files in the current folder.
 driver_files() {
 	find . -name '*.rs' -not -path './tests/*' -not -path './tools/*' -not -path './packaging/*' -not -path './.*' \

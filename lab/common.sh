@@ -14,7 +14,7 @@ die() {
 digest() { { printf '%s\n' "$@"; cat; } | sha256sum | cut -c1-12; }
 
 # contents DIR: prints every file in DIR, for a digest.
-contents() { find "$1" -type f | sort | xargs cat; }
+contents() { find "$1" -type f -print0 | sort -z | xargs -0 cat; }
 
 # step TITLE DURATION COMMAND...: runs COMMAND, and shows its output only if it fails.
 step() {

@@ -4,7 +4,7 @@
 #
 #   SOURCE   the folder that `prepare` filled
 #   LIBRARY  the folder where libbinder.so is built
-#   OWN      a folder of this project's sources, for a program that is not Android's
+#   OWN      a folder of C++ that is not Android's, for the target own-program
 
 SHIM := /src/lab/android/shim
 PCH := $(LIBRARY)/compat.pch
@@ -42,6 +42,14 @@ $(PCH):
 servicemanager: $(addprefix $(SOURCE)/servicemanager/,main.cpp Access.cpp ServiceManager.cpp)
 	$(link)
 
+service: $(SOURCE)/service/service.cpp
+	$(link)
+
+dumpsys: CXXFLAGS += -isystem $(SOURCE)/serviceutils/include
+dumpsys: $(addprefix $(SOURCE)/,dumpsys/main.cpp dumpsys/dumpsys.cpp serviceutils/PriorityDumper.cpp \
+		binderdebug/BinderDebug.cpp)
+	$(link)
+
 libbinderdebug_test: $(addprefix $(SOURCE)/,binderdebug/BinderDebug.cpp \
 		binderdebug/tests/binderdebug_test.cpp gen/android/binderdebug/test/IControl.cpp)
 	$(link) -lgtest
@@ -50,7 +58,9 @@ libbinderdebug_test: $(addprefix $(SOURCE)/,binderdebug/BinderDebug.cpp \
 	$(link) -lgmock -lgtest
 
 ifdef OWN
-$(notdir $(OWN)): WARNINGS := -Wall -Wextra -Werror
-$(notdir $(OWN)): $(wildcard $(OWN)/*.cpp)
+# A warning is an error only in this project's own programs.
+own-program: WARNINGS := -Wall -Wextra $(if $(filter /src/lab/% /src/tests/%,$(OWN)),-Werror)
+own-program: $(wildcard $(OWN)/*.cpp)
 	$(link)
+	mv $@ $(notdir $(OWN))
 endif
