@@ -37,9 +37,9 @@ need_toolchain() {
 
 toolchain_version() { dpkg-query -W rustc bindgen clang gcc; }
 
-# binary_package VERSION: prints nothing until Debian has signed that kernel.
+# binary_package VERSION [FLAVOUR]: prints nothing until Debian has signed that kernel.
 binary_package() {
-	reading_apt apt-cache pkgnames "linux-binary-${1%%-*}+" | sed -n '/[0-9]-amd64$/p' | sort -V | tail -n 1
+	reading_apt apt-cache pkgnames "linux-binary-${1%%-*}+" | sed -n "/[0-9]-${2:-amd64}$/p" | sort -V | tail -n 1
 }
 
 # series_version SERIES: prints the newest version that has a binary, or else the newest.
@@ -99,12 +99,13 @@ prepare_debian_kernel() {
 	rm -r deb
 }
 
+# debian_kernel NAME SERIES [FLAVOUR]
 debian_kernel() {
 	local name=$1 source version release dir
 	source=$(debian_source "$2")
 	version=${source##*/debian-}
-	release=$(binary_package "$version")
-	[[ $release ]] || die "Debian has no binary of Linux $version yet"
+	release=$(binary_package "$version" "${3:-}")
+	[[ $release ]] || die "Debian has no ${3:-amd64} binary of Linux $version yet"
 	dir=/cache/kernel/$name-$(toolchain_version | digest "$release")
 	cached "$dir" "preparing Debian's Linux $version" "2 min" \
 		prepare_debian_kernel "$source" "${release#linux-binary-}"
@@ -181,8 +182,15 @@ has_c_driver() { [[ -e $1/binder_linux.ko ]] || configured "$1" ANDROID_BINDER_I
 
 # builtin_initcall KERNEL_DIR: prints what starts its built-in driver, if it has one.
 builtin_initcall() {
-	! configured "$1" ANDROID_BINDER_IPC_RUST || echo __rust_binder_init
-	! configured "$1" ANDROID_BINDER_IPC || echo binder_init
+	configured "$1" ANDROID_BINDER_IPC_RUST || configured "$1" ANDROID_BINDER_IPC || return 0
+	# From Linux 7.4 on, the Rust driver is the only one, and its module is named `binder`.
+	if dpkg --compare-versions "$(kernel_release "$1" | cut -d. -f1,2)" ge 7.4; then
+		echo __binder_init
+	elif configured "$1" ANDROID_BINDER_IPC_RUST; then
+		echo __rust_binder_init
+	else
+		echo binder_init
+	fi
 }
 
 # Android's kernels let a module take the place of their C driver.
@@ -225,6 +233,7 @@ kernel() {
 	need_toolchain
 	case $1 in
 	stock) debian_kernel stock "$SERIES" ;;
+	rt) debian_kernel rt "$SERIES" rt-amd64 ;;
 	previous)
 		[[ $PREVIOUS_SERIES ]] || die "Debian has no series before Linux $SERIES that is new enough"
 		debian_kernel previous "$PREVIOUS_SERIES"
@@ -249,8 +258,8 @@ kernel() {
 		;;
 	*/*) users_kernel "${1%/}" ;;
 	*)
-		die "there is no kernel named '$1': choose stock, previous, debug, bench, upstream, builtin" \
-			"or gki, or give the path of a build folder"
+		die "there is no kernel named '$1': choose stock, previous, rt, debug, bench, upstream," \
+			"builtin or gki, or give the path of a build folder"
 		;;
 	esac
 }

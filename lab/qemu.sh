@@ -85,7 +85,7 @@ boot() {
 		[[ $DRIVER == c ]] && append+=" binder.impl=c" || append+=" binder.impl=rust"
 	fi
 	# Should Debian build a driver in, the lab's own commands must still run.
-	if [[ $KERNEL =~ ^(stock|previous)$ && $DRIVER =~ ^(ours|none)$ && $(builtin_initcall "$1") ]]; then
+	if [[ $KERNEL =~ ^(stock|previous|rt)$ && $DRIVER =~ ^(ours|none)$ && $(builtin_initcall "$1") ]]; then
 		append+=" initcall_blacklist=$(builtin_initcall "$1")"
 	fi
 	if [[ $ICOUNT != 0 ]]; then
