@@ -31,7 +31,6 @@ with_tools() {
 # tools_cargo ARGUMENT...: cargo in binderctl's crate, under with_tools. The target and the flags are
 # those of packaging/build-binderctl, so that the program and its tests share their libraries.
 tools_cargo() {
-	[[ $1 != /* ]] || shift
 	CARGO_BUILD_TARGET=x86_64-unknown-linux-gnu RUSTFLAGS=-Ctarget-feature=+crt-static \
 		env -C /cache/tools/source/tools/binderctl cargo "$@"
 }
