@@ -19,6 +19,7 @@ UDEV_FILE = $(DESTDIR)/usr/lib/udev/rules.d/60-rust-binder.rules
 BINDERCTL_FILES = $(addprefix $(DESTDIR)$(PREFIX)/,bin/binderctl share/man/man1/binderctl*.1 \
 	share/bash-completion/completions/binderctl share/fish/vendor_completions.d/binderctl.fish \
 	share/zsh/site-functions/_binderctl)
+DKMS_DIR = $(DESTDIR)/usr/src/rust-binder-$(file <VERSION)
 DEPMOD = $(if $(DESTDIR),,depmod $(RELEASE))
 
 # The guest's shell expands CMD; make must not.
@@ -31,13 +32,14 @@ LAB := run guest test lint matrix explore soak fuzz bench profile deb static
 	install-dkms uninstall help check test-install $(LAB)
 
 ## For this machine's kernel, or the one in KDIR:
-##   make               Builds the module, and binderctl if it can
-##   make modules       Builds only the module
-##   make binderctl     Builds only binderctl
-##   make metadata      Makes the Rust metadata that a kernel's headers lack, from KSRC
-##   make install       Installs the module, its modprobe and udev rules, and binderctl
-##   make uninstall     Removes them
-##   make clean         Removes what was built
+##   make                    Builds the module, and binderctl if it can
+##   make modules            Builds only the module
+##   make binderctl          Builds only binderctl
+##   make metadata           Makes the Rust metadata that a kernel's headers lack, from KSRC
+##   make install            Installs the module, its modprobe and udev rules, and binderctl
+##   make uninstall          Removes them
+##   make install-binderctl  Installs only binderctl
+##   make clean              Removes what was built
 
 # The module is of use without binderctl, which needs cargo and its crates.
 all: modules
@@ -81,7 +83,8 @@ install-binderctl:
 
 # What a DKMS package holds.
 install-dkms: install-config
-	packaging/install-dkms-source $(DESTDIR)/
+	packaging/copy-source $(DKMS_DIR)
+	sed 's/#MODULE_VERSION#/$(file <VERSION)/' packaging/dkms.conf >$(DKMS_DIR)/dkms.conf
 
 uninstall:
 	rm -f $(MODULE_FILE) $(MODPROBE_FILE) $(UDEV_FILE) $(BINDERCTL_FILES)
@@ -89,20 +92,20 @@ uninstall:
 
 ##
 ## In the lab, as root; the module is loaded only in QEMU (docs/testing.md):
-##   make run           Boots Debian's kernel, and runs Android's libbinder on the module
-##   make guest         A shell in such a guest, or the command CMD
-##   make check         The quick tests, which need no kernel
-##   make test          Every suite, or those in SUITE
-##   make lint          rustfmt, clippy, shellcheck and the project's own rules
-##   make matrix        The conformance suite on each supported kernel
-##   make test-install  The slow tests of installing
-##   make explore       The driver's races, under a controlled scheduler (docs/exploring.md)
-##   make soak          Busy processes that are killed and frozen (docs/reliability.md)
-##   make fuzz          Random commands (docs/reliability.md)
-##   make bench         The benchmarks (docs/performance.md)
-##   make profile       Where a benchmark's instructions go (docs/performance.md)
-##   make deb           Debian packages of the module and of binderctl
-##   make static        binderctl as one file, for x86-64 and for arm64
+##   make run                Boots Debian's kernel, and runs Android's libbinder on the module
+##   make guest              A shell in such a guest, or the command CMD
+##   make check              The quick tests, which need no kernel
+##   make test               Every suite, or those in SUITE
+##   make lint               rustfmt, clippy, shellcheck and the project's own rules
+##   make matrix             The conformance suite on each supported kernel
+##   make test-install       The slow tests of installing
+##   make explore            The driver's races, under a controlled scheduler (docs/exploring.md)
+##   make soak               Busy processes that are killed and frozen (docs/reliability.md)
+##   make fuzz               Random commands (docs/reliability.md)
+##   make bench              The benchmarks (docs/performance.md)
+##   make profile            Where a benchmark's instructions go (docs/performance.md)
+##   make deb                Debian packages of the module and of binderctl
+##   make static             binderctl as one file, for x86-64 and for arm64
 
 $(LAB):
 	@lab/enter lab/$@
