@@ -3,6 +3,8 @@
 #
 # Chooses between KVM and QEMU's own emulation, which it calls TCG.
 
+KVM_ANSWERS=/cache/kvm
+
 need_qemu() { need QEMU qemu-system-x86 busybox-static cpio; }
 
 has_kvm_device() { [[ -r /dev/kvm && -w /dev/kvm ]]; }
@@ -32,7 +34,7 @@ kvm_works() {
 	local dir
 	has_kvm_device || return
 	need_qemu
-	dir=/cache/kvm/$(digest "$1" "$(dpkg-query -W qemu-system-x86)" </proc/sys/kernel/random/boot_id)
+	dir=$KVM_ANSWERS/$(digest "$1" "$(dpkg-query -W qemu-system-x86)" </proc/sys/kernel/random/boot_id)
 	cached "$dir" "trying KVM" "15 s" probe_kvm "$1"
 	[[ -e $dir/works ]]
 }

@@ -22,7 +22,7 @@ binder_lib_test() {
 	fi
 }
 
-# Android's rules lend real time only to a node that asks for it, and schd-dbg's does not.
+# By Android's rules only a node that asks for it inherits real time, and schd-dbg's does not.
 lends_real_time() {
 	LD_PRELOAD=/with/inherit-rt schd-dbg >/tmp/schd-dbg
 	grep '"inheritance": "PASS"' /tmp/schd-dbg

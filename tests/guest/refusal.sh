@@ -9,12 +9,12 @@ FOLDERS="/dev /sys/kernel/debug"
 
 # An entry that came and went has changed the time of its folder.
 # shellcheck disable=SC2086
-watch_doors() { touch -d @1000 $FOLDERS; }
+watch_folders() { touch -d @1000 $FOLDERS; }
 # shellcheck disable=SC2086
-no_door_was_open() { [ "$(stat -c %Y $FOLDERS | sort -u)" = 1000 ]; }
+no_file_appeared() { [ "$(stat -c %Y $FOLDERS | sort -u)" = 1000 ]; }
 
-# Holds each door that it can open until /tmp/refused exists, and then uses it.
-lie_in_wait() {
+# Holds the file open, if it appears, until /tmp/refused exists, and then uses it.
+hold_open() {
 	until [ -e /tmp/refused ]; do
 		[ ! -e "$1" ] || { eventually test -e /tmp/refused && cat; } <"$1" || true
 	done
@@ -23,14 +23,14 @@ lie_in_wait() {
 name_is_taken() {
 	insmod /with/builtin.ko
 	traces >/tmp/before
-	watch_doors
-	for door in /dev/binder /dev/hwbinder /dev/vndbinder /sys/kernel/debug/binder/state; do
-		(set +x && lie_in_wait $door) &
+	watch_folders
+	for file in /dev/binder /dev/hwbinder /dev/vndbinder /sys/kernel/debug/binder/state; do
+		(set +x && hold_open $file) &
 	done
 	refuses "" "another driver has the filesystem binder" || status=$?
 	touch /tmp/refused
 	wait
-	no_door_was_open
+	no_file_appeared
 	rmmod builtin
 	traces >/tmp/before
 	return "${status:-0}"
@@ -47,9 +47,9 @@ one_line() {
 }
 
 round() {
-	watch_doors
+	watch_folders
 	if ! load devices=binder,other; then
-		no_door_was_open
+		no_file_appeared
 		nothing_is_left
 		echo refused
 		return
@@ -81,9 +81,9 @@ nothing_leaks() {
 	fails grep -A 20 unreferenced /sys/kernel/debug/kmemleak
 }
 
-try "with the filesystem's name taken, no door opens" name_is_taken
+try "with the filesystem's name taken, no device or log appears" name_is_taken
 try "and the refusal is one line" one_line
-try_sweep "whichever allocation fails, the load opens no door or succeeds" each_allocation_fails
+try_sweep "whichever allocation fails, the load succeeds or makes no device or log" each_allocation_fails
 if [ -e /sys/kernel/debug/kmemleak ]; then
 	check "and nothing leaks" nothing_leaks
 else
