@@ -326,9 +326,12 @@ impl<T: Default> Allocator<T> {
             self.free_async_space + total.oneway.bytes == self.size / 2,
             "async space is given back exactly",
         )?;
-        let usages = self.senders.ids().map(|id| self.senders[id].usage);
+        let mut senders_bytes = 0;
+        for sender in self.senders.ids() {
+            senders_bytes += self.senders[sender].usage.all.bytes;
+        }
         ensure(
-            usages.map(|usage| usage.all.bytes).sum::<u32>() == total.all.bytes,
+            senders_bytes == total.all.bytes,
             "each range counts for its sender",
         )
     }

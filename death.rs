@@ -69,6 +69,11 @@ impl Deref for Notifications {
 }
 
 impl Notifications {
+    /// Frees the table of a process that has no notification left.
+    pub(crate) fn shrink(&mut self) {
+        self.table.slab().shrink();
+    }
+
     pub(crate) fn deaths(&self) -> u32 {
         self.deaths
     }

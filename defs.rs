@@ -71,6 +71,7 @@ pub(crate) mod ioctl {
     codes! { b'b';
         WRITE_READ = BOTH 1 48,
         SET_IDLE_TIMEOUT = WRITE 3 8,
+        SET_CALL_TIMEOUT = WRITE 200 8,
         SET_MAX_THREADS = WRITE 5 4,
         SET_CONTEXT_MGR = WRITE 7 4,
         THREAD_EXIT = WRITE 8 4,

@@ -19,7 +19,7 @@ use crate::{
         text::CName,
         trace,
     },
-    thread::{self, todo},
+    thread,
 };
 
 mod abi;
@@ -67,6 +67,7 @@ impl Device {
 
 pub(crate) struct BinderFile {
     process: Arc<Process>,
+    pages: Arc<SharedPages>,
     _in_debugfs: Option<Listing>,
 }
 
@@ -77,7 +78,10 @@ impl OpenFile for BinderFile {
 
     fn open(device: &Device, file: &File) -> Result<Self> {
         let pid = task::tgid(current!());
-        let open = || Process::open(&device.context, file.cred());
+        let driver = &device.context.driver;
+        let serial = driver.new_serial();
+        let pages = SharedPages::new(&driver.lru, (pid as u64, serial))?;
+        let open = || Process::open(&device.context, serial, &pages, file.cred());
         Ok(Self {
             _in_debugfs: device
                 .logs
@@ -89,11 +93,12 @@ impl OpenFile for BinderFile {
                 Some(mount) => mount.register(open),
                 None => open(),
             }?,
+            pages,
         })
     }
 
     fn pages(&self) -> &Arc<SharedPages> {
-        &self.process.pages
+        &self.pages
     }
 
     fn pollers(&self) -> &Pollers {
@@ -117,17 +122,16 @@ impl OpenFile for BinderFile {
     }
 
     fn poll(&self, table: &PollTable<'_>) -> Result<bool> {
-        table.register();
         let (mut guard, thread) = thread::get_current(&self.process)?;
-        Ok(guard.poll(thread))
+        thread::wait::poll(&mut guard, thread, table)
     }
 
     fn flush(&self) {
-        todo::flush(&mut self.process.lock());
+        self.process.flush();
     }
 
     fn may_map(&self) -> bool {
-        task::same_thread_group(current!(), &self.process.task)
+        self.process.group.is_current_group()
     }
 
     fn mapping_refused(&self, error: Error) {

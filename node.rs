@@ -5,7 +5,7 @@
 //! `counts` has the protocol by which a node keeps its owner's object alive, and `refs` has the
 //! other side: the handles by which other processes know a node.
 
-use core::ops::Deref;
+use core::{mem, ops::Deref};
 
 use crate::{
     collections::{ensure, Entry, Id, Links, Map, Reservation, Verified},
@@ -31,8 +31,8 @@ pub(crate) type NodeId = Id<Node>;
 
 type NodeSlot<'lock> = Reservation<'lock, Entry<u64, Node>>;
 
-/// A process that does its part has fewer references than this to acknowledge, and only briefly.
-const MANY_PENDING: u32 = 2048;
+/// A process that does its part has fewer nodes than this to acknowledge or let go of.
+const MANY_UNSETTLED: usize = 2048;
 
 /// The nodes of a process.
 #[derive(Default)]
@@ -43,6 +43,8 @@ pub(crate) struct Nodes {
     for_others: u32,
     /// Counts the `BR_INCREFS` and `BR_ACQUIRE` that the owner has read and not acknowledged.
     pending: u32,
+    /// Counts the nodes that have `is_requeued`.
+    requeued: u32,
 }
 
 #[derive(Default)]
@@ -53,6 +55,8 @@ pub(crate) struct Node {
     pub(crate) counts: Counts,
     /// The node's work is queued while the owner may have to take or drop a reference.
     pub(crate) work: Links<Link>,
+    /// The work is in the process's `todo`, because the thread that was to read it has exited.
+    is_requeued: bool,
     /// This oneway call has been let through. Freeing its buffer lets the next one through.
     pub(crate) async_transaction: Option<BufferId>,
     /// This list has the oneway calls that wait for `async_transaction`.
@@ -122,8 +126,18 @@ impl Nodes {
         self.for_others -= u32::from(node.is_for_others());
     }
 
-    pub(crate) fn has_many_pending(&self) -> bool {
-        self.pending > MANY_PENDING
+    /// Takes note of whether a node's work is in the process's `todo` because its thread has exited.
+    #[inline]
+    pub(crate) fn set_requeued(&mut self, node: NodeId, is_requeued: bool) {
+        if is_requeued || self.has_requeued_work() {
+            let was_requeued = mem::replace(&mut self.table[node].is_requeued, is_requeued);
+            self.requeued = self.requeued + u32::from(is_requeued) - u32::from(was_requeued);
+        }
+    }
+
+    /// Returns whether the process's `todo` may have a `BR_ACQUIRE` on which a later call relies.
+    pub(crate) fn has_requeued_work(&self) -> bool {
+        self.requeued != 0
     }
 }
 
@@ -131,8 +145,15 @@ impl Nodes {
 #[inline]
 pub(crate) fn reserve<'g>(
     guard: &'g mut Guard<'_>,
-    charge_to: ChargeTo<'_>,
 ) -> Result<(&'g mut Inner, NodeSlot<'g>), NoMemory> {
+    // A node that others hold is bounded by the ref for which its holder pays. Nothing but the
+    // owner's own charge bounds the nodes that the owner keeps by not reading or acknowledging.
+    let nodes = &guard.nodes;
+    let unsettled = nodes.len() - nodes.for_others as usize + nodes.pending as usize;
+    let charge_to = match unsettled > MANY_UNSETTLED {
+        true => ChargeTo::Current,
+        false => ChargeTo::Nobody,
+    };
     guard.reserve(charge_to, |inner| inner.nodes.table.slab())
 }
 
@@ -279,6 +300,7 @@ impl Inner {
             return false;
         };
         node.async_transaction = Some(next);
+        self.buffers.take_outdated(next);
         self.dequeue(Work::Transaction(next));
         self.enqueue(TodoList::Process, Work::Transaction(next));
         true

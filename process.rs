@@ -2,7 +2,7 @@
 
 //! One open of a binder device, which binder calls a process. This is C's `binder_proc`.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::{
     collections::Verified,
@@ -11,14 +11,15 @@ use crate::{
     node::{refs::Refs, Nodes},
     record::counters::{Counted, Counters},
     sys::{
-        heap,
+        heap, memcg,
         pages::SharedPages,
-        pid::{self, TaskState},
+        pid::{self, PidRef, TaskState},
         poll::Pollers,
         prelude::*,
         security::Credential,
         sync::{new_condvar, new_spinlock, CondVar, SpinLock},
-        task::{self, Task},
+        task,
+        workqueue::Work,
     },
     thread::{priority, stack::Calls, todo::Todo, Threads},
     transaction::buffer::Buffers,
@@ -39,6 +40,7 @@ use freeze::FreezeState;
 use lock::Wakeups;
 pub(crate) use lock::{for_each, try_for_each, ChargeTo, Guard};
 pub(crate) use release::free_if_unused;
+use release::Deferred;
 
 /// The part of a process that never changes, or that may be read without its lock.
 ///
@@ -48,8 +50,12 @@ pub(crate) struct Process {
     pub(crate) context: Arc<Context>,
     /// No other process has this number, and a later one has a higher number.
     pub(crate) serial: u64,
-    /// The leader of the thread group that opened the device.
-    pub(crate) task: ARef<Task>,
+    /// This thread group has opened the device. Its tasks are not kept, because the `Process` lasts
+    /// for as long as anybody has a handle to it.
+    pub(crate) group: PidRef,
+    /// The group had this name when the file was last opened or closed. The halves are `Relaxed`
+    /// because they are only printed.
+    last_name: [AtomicU64; 2],
     pub(crate) pid: Pid,
     /// The credentials that the opener had.
     pub(crate) cred: ARef<Credential>,
@@ -66,7 +72,9 @@ pub(crate) struct Process {
     /// In the first process of a thread group, this counts the refs of all its processes. It is
     /// `Relaxed` because it only enforces a limit, and orders nothing.
     pub(crate) group_ref_count: AtomicU32,
-    pub(crate) pages: Arc<SharedPages>,
+    /// The flush and the release run through this.
+    #[pin]
+    deferred_work: Work<Process>,
     #[pin]
     pub(crate) pollers: Pollers,
     /// `BINDER_FREEZE` waits here until no transaction is outstanding.
@@ -93,6 +101,7 @@ pub(crate) struct Inner {
     pub(crate) clock: Clock,
     pub(crate) counters: Counters,
     debug_ids: DebugIds,
+    deferred: Deferred,
     /// The release has ended, and whatever is left is held by other processes.
     is_released: bool,
     /// In a checked build, this counts the unlocks since the tables were last verified.
@@ -103,29 +112,34 @@ impl Process {
     /// Makes a process and registers it. This is C's `binder_open`.
     ///
     /// The caller must call [`Self::release`] in the end, because the registry has a reference.
-    pub(crate) fn open(context: &Arc<Context>, cred: &Credential) -> Result<Arc<Self>> {
+    pub(crate) fn open(
+        context: &Arc<Context>,
+        serial: u64,
+        pages: &Arc<SharedPages>,
+        cred: &Credential,
+    ) -> Result<Arc<Self>> {
         let current = current!();
         let driver = &context.driver;
-        let serial = driver.new_serial();
-        let pid = task::tgid(current);
-        let pages = SharedPages::new(&driver.lru, (pid as u64, serial))?;
         let process = try_pin_init!(Self {
             context: context.clone(),
             serial,
-            task: current.group_leader().into(),
-            pid,
+            group: PidRef::of_group(current),
+            last_name: Default::default(),
+            pid: task::tgid(current),
             cred: cred.into(),
             default_priority: priority::default_for(current),
             is_dead: AtomicBool::new(false),
             is_frozen: AtomicBool::new(false),
             unsent_calls: AtomicU32::new(0),
             group_ref_count: AtomicU32::new(0),
-            pages,
+            deferred_work <- Work::new(),
             pollers <- Pollers::new(),
             freeze_wait <- new_condvar!(),
-            inner <- new_spinlock!(Inner::new(DebugIds::new(driver)), "binder::process"),
+            inner <- new_spinlock!(Inner::new(DebugIds::new(driver), pages.clone()), "binder::process"),
         });
-        let process = Arc::pin_init(process, heap::flags())?;
+        // Others decide how long this outlives its opener, whose file and pages bound the opens.
+        let process = memcg::uncharged(|| Arc::pin_init(process, heap::flags()))?;
+        process.remember_name();
         if let Some(group_first) = driver.register(&process)? {
             process.lock().refs.set_group_first(group_first);
         }
@@ -159,19 +173,29 @@ impl Process {
     }
 
     pub(crate) fn name(&self) -> ShortName<16> {
-        ShortName(task::name(&self.task))
+        ShortName(self.group.name().unwrap_or_else(|| {
+            let [low, high] = [0, 1].map(|half| u128::from(self.last_name[half].load(Relaxed)));
+            (high << 64 | low).to_le_bytes()
+        }))
+    }
+
+    /// Keeps the group's name for when its tasks are gone.
+    fn remember_name(&self) {
+        let name = u128::from_le_bytes(self.name().0);
+        self.last_name[0].store(name as u64, Relaxed);
+        self.last_name[1].store((name >> 64) as u64, Relaxed);
     }
 }
 
 impl Inner {
-    fn new(debug_ids: DebugIds) -> Self {
+    fn new(debug_ids: DebugIds, pages: Arc<SharedPages>) -> Self {
         let mut counters = Counters::default();
         counters.created(Counted::Process);
         Self {
             threads: Threads::default(),
             calls: Calls::default(),
             todo: Todo::default(),
-            buffers: Buffers::default(),
+            buffers: Buffers::new(pages),
             nodes: Nodes::default(),
             refs: Refs::new(),
             notifications: Notifications::default(),
@@ -180,6 +204,7 @@ impl Inner {
             clock: Clock::default(),
             counters,
             debug_ids,
+            deferred: Deferred::default(),
             is_released: false,
             unverified_unlocks: 0,
         }

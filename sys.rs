@@ -49,8 +49,6 @@ pub(crate) mod prelude {
     };
 
     pub(crate) use crate::sys::compat::ARef;
-    #[cfg(not(HAVE_TGID_NR_NS))]
-    pub(crate) use crate::sys::compat::TgidNrNs;
 }
 
 /// Returns the time on the monotonic clock, in nanoseconds.
@@ -85,6 +83,11 @@ pub(crate) fn eproto() -> Error {
 /// Returns `EDQUOT`, which not every kernel's crate has a name for.
 pub(crate) fn edquot() -> Error {
     Error::from_errno(-(bindings::EDQUOT as c_int))
+}
+
+/// Returns `ETIMEDOUT`, which not every kernel's crate has a name for.
+pub(crate) fn etimedout() -> Error {
+    Error::from_errno(-(bindings::ETIMEDOUT as c_int))
 }
 
 /// Turns a result into the 0 or negative errno that C expects.

@@ -2,7 +2,7 @@
 
 //! A thread of a process, from its first ioctl to its exit. This is C's `binder_thread`.
 
-use core::{mem, ops::Deref, ptr};
+use core::{mem, num::NonZeroU64, ops::Deref, ptr};
 
 use crate::{
     collections::{Id, Links, Map, Verified},
@@ -19,7 +19,8 @@ pub(crate) mod read;
 mod read_buffer;
 pub(crate) mod stack;
 pub(crate) mod todo;
-mod wait;
+pub(crate) mod urgent;
+pub(crate) mod wait;
 pub(crate) mod write;
 
 use looper::{Looper, Pool};
@@ -76,6 +77,8 @@ pub(crate) struct Thread {
     /// This is the newest call that the thread waits for or handles.
     pub(crate) transaction_stack: Option<Frame>,
     stack_depth: u16,
+    /// The thread's synchronous calls time out after this many nanoseconds.
+    call_timeout: Option<NonZeroU64>,
     pub(crate) looper: Looper,
     /// The next read is not to wait. This is true of a new thread, and after a flush.
     pub(crate) looper_need_return: bool,
@@ -112,11 +115,9 @@ impl Threads {
         mem::take(&mut self.table[thread].extended_error)
     }
 
-    /// Ends an ioctl, which is the return to userspace that `looper_need_return` asks for.
-    pub(crate) fn end_ioctl(&mut self, thread: ThreadId) {
-        let thread = &mut self.table[thread];
-        thread.looper_need_return = false;
-        thread.put_task_if_unneeded();
+    /// Frees the table of a process that has no thread left.
+    pub(crate) fn shrink(&mut self) {
+        self.table.slab().shrink();
     }
 }
 
@@ -158,6 +159,18 @@ pub(crate) fn get_current(process: &Arc<Process>) -> Result<(Guard<'_>, ThreadId
         guard.threads.table[id].nice_capability = capability;
     }
     Ok((guard, id))
+}
+
+/// Ends an ioctl, which is the return to userspace that `looper_need_return` asks for.
+#[inline]
+pub(crate) fn end_ioctl(guard: &mut Guard<'_>, id: ThreadId) {
+    let thread = &mut guard.threads.table[id];
+    thread.looper_need_return = false;
+    thread.put_task_if_unneeded();
+    // `epoll_wait` does not ask the driver again before it sleeps.
+    if thread.looper.is_polling() {
+        wait::notify_pollers_at_deadline(guard, id);
+    }
 }
 
 #[cold]

@@ -36,9 +36,10 @@ use crate::{
 pub(crate) mod buffer;
 pub(crate) mod deliver;
 mod enqueue;
-mod log;
+pub(crate) mod log;
 mod new_buffer;
 mod translate;
+mod update;
 
 use new_buffer::Target;
 
@@ -117,7 +118,7 @@ pub(crate) fn reply(
     ioctl: &Ioctl<'_>,
 ) -> ControlFlow<()> {
     let mut transaction = Transaction::new(guard, thread, data, Kind::Reply, ioctl);
-    let Some(in_reply_to) = guard.pop_incoming(thread) else {
+    let Some(call) = guard.threads[thread].handled_call() else {
         let error = TransactionError::Protocol(Misuse::ReplyWithoutCall);
         return transaction.fail_without_target(guard, error);
     };
@@ -126,6 +127,8 @@ pub(crate) fn reply(
     if completion.is_err() {
         guard.set_return_error(thread, br::TRANSACTION_COMPLETE, 0);
     }
+    // This may end a call of the thread's own, whose result must follow the completion.
+    let in_reply_to = guard.pop_incoming(thread, call);
 
     let was_sent = guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop)));
 
@@ -294,7 +297,7 @@ impl<'a> Transaction<'a> {
             .and_then(|buffer| buffer.enqueue_reply(*call));
         self.log(Some(process), outcome.map(|()| CompletionKind::Complete));
         match outcome {
-            Ok(()) => caller.replied(),
+            Ok(()) => caller.ended(),
             Err(error) => {
                 let detail = error.extended_error(self.header.debug_id);
                 caller.fail(error.return_code(), Some(detail));

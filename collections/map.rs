@@ -2,7 +2,10 @@
 
 //! A [`Slab`] whose objects can also be found by a key.
 
-use core::ops::{Index, IndexMut};
+use core::{
+    iter,
+    ops::{Index, IndexMut},
+};
 
 use super::{Id, InTree, Reservation, Slab, Tree, TreeNode, Verified};
 
@@ -50,10 +53,6 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.slab.is_empty()
-    }
-
-    pub(crate) fn bytes(&self) -> usize {
-        self.slab.bytes()
     }
 
     #[inline]
@@ -107,7 +106,7 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
 
     /// Returns all ids in the order of their slots.
     pub(crate) fn ids(&self) -> impl Iterator<Item = Id<V>> + '_ {
-        self.slab.ids().map(Id::cast)
+        iter::successors(self.after(None), |&id| self.after(Some(id)))
     }
 
     #[inline]

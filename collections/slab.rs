@@ -134,9 +134,12 @@ impl<T: Default> Slab<T> {
         self.len == 0
     }
 
-    /// Returns the memory that the objects take.
-    pub(crate) fn bytes(&self) -> usize {
-        self.len() * size_of::<Slot<T>>()
+    /// Frees the memory that an empty slab has kept for later objects.
+    pub(crate) fn shrink(&mut self) {
+        if self.is_empty() {
+            self.root = Node::Absent;
+            self.spare = Prealloc::default();
+        }
     }
 
     /// Finds the lowest free slot.
@@ -395,6 +398,7 @@ impl<T> Node<T> {
 
     #[inline]
     fn slot(&self, index: u32) -> Option<&Slot<T>> {
+        sys::check::count_step();
         let mut node = self;
         loop {
             match node {
@@ -410,6 +414,7 @@ impl<T> Node<T> {
     /// Returns a slot, and the `used` of its chunk.
     #[inline]
     fn slot_mut(&mut self, index: u32) -> Option<(&mut u8, &mut Slot<T>)> {
+        sys::check::count_step();
         let mut node = self;
         loop {
             match node {

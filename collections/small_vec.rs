@@ -27,18 +27,19 @@ impl<T, const INLINE: usize> SmallVec<T, INLINE> {
         self.first[0].is_none()
     }
 
-    /// Returns whether dropping it frees memory, and so may sleep.
-    pub(crate) fn has_allocated(&self) -> bool {
-        self.rest.capacity() != 0
+    /// Returns whether the next `count` pushes allocate nothing.
+    pub(crate) fn has_room_for(&self, count: usize) -> bool {
+        self.beyond_inline(count) <= self.rest.capacity() - self.rest.len()
     }
 
     /// Makes sure that the next `count` pushes succeed, and allocate nothing.
     pub(crate) fn reserve(&mut self, count: usize) -> Result<(), NoMemory> {
-        let free = self.first.iter().filter(|value| value.is_none()).count();
-        match count.saturating_sub(free) {
-            0 => Ok(()),
-            more => self.rest.reserve(more),
-        }
+        self.rest.reserve(self.beyond_inline(count))
+    }
+
+    /// Returns how many of `count` more values would go into `rest`.
+    fn beyond_inline(&self, count: usize) -> usize {
+        count.saturating_sub(self.first.iter().filter(|value| value.is_none()).count())
     }
 
     #[inline]

@@ -113,16 +113,20 @@ fn show_process(view: &View, process: &Arc<Process>, out: &mut Out<'_>) -> fmt::
 }
 
 fn show_pages(guard: &mut Guard<'_>, out: &mut Out<'_>) -> fmt::Result {
-    let pages = &guard.process.pages;
+    let pages = guard.buffers.pages().cloned();
     let [mut used, mut idle, mut absent] = [0u32; 3];
-    for (page, is_present) in pages.present().enumerate() {
+    let mut present = pages.iter().flat_map(|pages| pages.present()).enumerate();
+    let counted = present.try_for_each(|(page, is_present)| {
         match is_present.then(|| guard.is_page_idle(page)) {
             Some(false) => used += 1,
             Some(true) => idle += 1,
             None => absent += 1,
         }
-        walk::step(guard)?;
-    }
+        walk::step(guard)
+    });
+    drop(present);
+    let high_watermark = guard.unlocked(|| pages.map_or(0, |pages| pages.high_watermark()));
+    counted?;
     writeln!(out, "  pages: {used}:{idle}:{absent}")?;
-    writeln!(out, "  pages high watermark: {}", pages.high_watermark())
+    writeln!(out, "  pages high watermark: {high_watermark}")
 }

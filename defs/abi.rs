@@ -159,7 +159,7 @@ structures! {
     }
 
     /// `struct binder_handle_cookie`.
-    #[repr(packed)]
+    #[repr(C, packed)]
     struct HandleCookie {
         handle: u32,
         cookie: u64,

@@ -125,10 +125,11 @@ impl Binderfs {
         shared: &Shared,
         root: &fs::Dir<Self>,
     ) -> Result<Vec<<fs::Dir<Self> as Dir<Text>>::File>> {
-        let features: [(&[u8], bool); 4] = [
+        let features: [(&[u8], bool); 5] = [
             (b"oneway_spam_detection", true),
             (b"extended_error", true),
             (b"freeze_notification", true),
+            (b"call_timeout", true),
             (
                 b"transaction_report",
                 shared.driver.history.reports.is_registered(),

@@ -38,7 +38,7 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
         Ok(bwr) => bwr,
         Err(error) => {
             let (mut guard, thread) = thread::get_current(process)?;
-            guard.threads.end_ioctl(thread);
+            thread::end_ioctl(&mut guard, thread);
             return Err(error);
         }
     };
@@ -64,7 +64,7 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
             &mut delivery,
         )
     });
-    guard.threads.end_ioctl(thread);
+    thread::end_ioctl(&mut guard, thread);
     drop(guard);
 
     let result = match read {
@@ -90,7 +90,7 @@ pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Resu
         thread::exit(&mut guard, thread);
         return Ok(());
     }
-    guard.threads.end_ioctl(thread);
+    thread::end_ioctl(&mut guard, thread);
     drop(guard);
 
     // The three oldest ioctls answer a bad address with `EINVAL`.
@@ -113,6 +113,11 @@ pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Resu
         ioctl::SET_IDLE_TIMEOUT => {
             let nanoseconds = fetch_nanoseconds(argument)?;
             pool::set_idle_timeout(&mut process.lock(), nanoseconds);
+            Ok(())
+        }
+        ioctl::SET_CALL_TIMEOUT => {
+            let nanoseconds = fetch_nanoseconds(argument)?;
+            process.lock().threads.set_call_timeout(thread, nanoseconds);
             Ok(())
         }
         ioctl::ENABLE_ONEWAY_SPAM_DETECTION => {
@@ -201,7 +206,7 @@ fn for_each_process_of(
 ) -> Result {
     // A thread group that the caller cannot see has the pid 0 there, and so has one that has exited.
     let is_meant = |process: &Arc<Process>| {
-        pid != 0 && !process.is_dead() && task::visible_tgid(&process.task) == pid as Pid
+        pid != 0 && !process.is_dead() && process.group.live_vnr() == pid as Pid
     };
     let processes = Processes::of_pid(&*caller.context.driver, task::global_pid(pid as Pid));
     let mut result = Err(EINVAL);

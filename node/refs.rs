@@ -83,6 +83,11 @@ impl Deref for Refs {
 }
 
 impl Refs {
+    /// Frees the table of a process that has no ref left.
+    pub(crate) fn shrink(&mut self) {
+        self.table.slab().shrink();
+    }
+
     pub(crate) fn new() -> Self {
         Self {
             table: Map::protecting_slot_zero(),
@@ -137,7 +142,7 @@ pub(crate) fn inc_ref_for_node(
     guard: &mut Guard<'_>,
     node: &mut Option<NodeRef>,
     strength: Strength,
-    charge_to: ChargeTo<'_>,
+    charge_to: ChargeTo,
 ) -> Result<(u32, bool), TransactionError> {
     let process = guard.process;
     let new = node.as_mut().ok_or(TransactionError::Died)?;

@@ -8,7 +8,7 @@ use crate::{
         FlatBinderObject,
     },
     node::{self, WeakNodeRef},
-    process::{driver::Driver, mount::Mount, ChargeTo, Process},
+    process::{driver::Driver, mount::Mount, Process},
     record::{history::LocalHistory, log},
     sys::{
         heap,
@@ -91,7 +91,7 @@ impl Context {
         security::binder_set_context_mgr(&process.cred)?;
 
         let mut guard = process.lock();
-        let (inner, slot) = node::reserve(&mut guard, ChargeTo::Current)?;
+        let (inner, slot) = node::reserve(&mut guard)?;
         let mut manager = self.manager.lock();
         self.check_has_no_manager(&manager)?;
         let euid = task::euid();

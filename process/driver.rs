@@ -17,7 +17,6 @@ use crate::{
         prelude::*,
         shrinker::Lru,
         sync::{new_condvar, new_spinlock, CondVar, SpinLock},
-        task,
         text::CName,
         wait,
     },
@@ -83,7 +82,7 @@ impl Driver {
         Arc::pin_init(driver, GFP_KERNEL)
     }
 
-    pub(super) fn new_serial(&self) -> u64 {
+    pub(crate) fn new_serial(&self) -> u64 {
         self.next_serial.fetch_add(1, Relaxed)
     }
 
@@ -92,8 +91,7 @@ impl Driver {
         let memory = EntryReservation::new(heap::flags())?;
         let mut registry = self.registry.lock();
         let group_first = registry.lower_bound(first_key_of(process.pid), |newest, its_first| {
-            task::same_thread_group(&newest.task, &process.task)
-                .then(|| its_first.as_ref().unwrap_or(newest).clone())
+            (newest.group == process.group).then(|| its_first.as_ref().unwrap_or(newest).clone())
         });
         let group_first = group_first.flatten();
         registry.insert(memory, process, group_first.clone());

@@ -24,15 +24,20 @@ use crate::{
     sys::{
         check,
         heap::NoMemory,
+        memcg,
         prelude::*,
         sync::{CondVarTimeoutResult, SpinLockGuard},
         task::Task,
         wait::{self, NoPreemption, WakeKind},
     },
+    thread::ThreadId,
 };
 
 /// A long loop keeps the lock for this many turns.
 const TURNS_PER_HOLD: u32 = 16;
+
+/// A checked build warns of a hold in which tables are looked into more often than this.
+const MAX_STEPS_PER_HOLD: u32 = 8192;
 
 /// A checked build does not verify a process with more objects, which would take too long.
 const MAX_VERIFIED_OBJECTS: usize = 4096;
@@ -52,6 +57,7 @@ pub(crate) struct Guard<'a> {
 #[derive(Default)]
 pub(crate) struct Wakeups {
     task: Option<(ARef<Task>, WakeKind)>,
+    polling_thread: Option<ThreadId>,
     pollers: bool,
     freeze_wait: bool,
 }
@@ -68,24 +74,24 @@ struct AfterUnlock<'a> {
 
 /// Names the memory cgroup that pays if a table of the locked process has to grow.
 #[derive(Clone, Copy)]
-pub(crate) enum ChargeTo<'a> {
+pub(crate) enum ChargeTo {
     /// The current task pays, because it acts by its own choice.
     Current,
-    /// The locked process pays, because it has asked for the object or decides to keep it.
+    /// The locked process pays, because it decides how long it keeps the object.
     Owner,
-    /// The object is a call to the locked process. That pays up to the size of its mapping, and the
-    /// caller beyond it, so that nobody can run up a bill for another by calling it.
-    OwnerThenCaller,
-    /// The object is in a reply to this caller, who pays beyond the size of the mapping.
-    CurrentThen(&'a Process),
+    /// The objects of several clients share the table. Each stands for memory that is charged: a
+    /// buffer or a call for bytes of the mapping, and a node for a ref.
+    Nobody,
 }
 
 impl Process {
     #[inline]
     pub(crate) fn lock(self: &Arc<Self>) -> Guard<'_> {
+        let inner = self.inner.lock();
+        check::take_steps();
         Guard {
             process: self,
-            inner: self.inner.lock(),
+            inner,
             after_unlock: None,
             turns: 0,
         }
@@ -97,23 +103,28 @@ impl<'a> Guard<'a> {
     #[inline]
     pub(crate) fn unlocked<R>(&mut self, action: impl FnOnce() -> R) -> R {
         let after_unlock = self.prepare_to_unlock();
-        wait::unlocked(&mut self.inner, || {
+        let result = wait::unlocked(&mut self.inner, || {
             drop(after_unlock);
             action()
-        })
+        });
+        check::take_steps();
+        result
     }
 
     /// Drops the lock, and sleeps until a wake-up, a signal or the `deadline`.
     pub(crate) fn sleep(&mut self, deadline: Option<u64>) {
         let after_unlock = self.prepare_to_unlock();
         wait::sleep(&mut self.inner, deadline, || drop(after_unlock));
+        check::take_steps();
     }
 
     /// Drops the lock, and sleeps on the process's `freeze_wait`.
     pub(super) fn sleep_on_freeze_wait(&mut self, jiffies: usize) -> CondVarTimeoutResult {
         drop(self.prepare_to_unlock());
         let queue = &self.process.freeze_wait;
-        queue.wait_interruptible_timeout(&mut self.inner, jiffies)
+        let result = queue.wait_interruptible_timeout(&mut self.inner, jiffies);
+        check::take_steps();
+        result
     }
 
     /// Now and then drops the lock, and lets other tasks run.
@@ -133,7 +144,7 @@ impl<'a> Guard<'a> {
     #[inline]
     pub(crate) fn reserve<T: Default>(
         &mut self,
-        charge_to: ChargeTo<'_>,
+        charge_to: ChargeTo,
         slab: fn(&mut Inner) -> &mut Slab<T>,
     ) -> Result<(&mut Inner, Reservation<'_, T>), NoMemory> {
         self.reserve_with(charge_to, slab, Slab::reserve)
@@ -143,7 +154,7 @@ impl<'a> Guard<'a> {
     #[inline]
     pub(crate) fn reserve_with<'g, T: Default>(
         &'g mut self,
-        charge_to: ChargeTo<'_>,
+        charge_to: ChargeTo,
         slab: fn(&mut Inner) -> &mut Slab<T>,
         choose: impl Fn(&mut Slab<T>) -> Result<Reservation<'g, T>, GrowRequest>,
     ) -> Result<(&'g mut Inner, Reservation<'g, T>), NoMemory> {
@@ -159,7 +170,7 @@ impl<'a> Guard<'a> {
     #[inline]
     pub(crate) fn reserve_two<A: Default, B: Default>(
         &mut self,
-        charge_to: ChargeTo<'_>,
+        charge_to: ChargeTo,
         first: fn(&mut Inner) -> &mut Slab<A>,
         second: fn(&mut Inner) -> &mut Slab<B>,
     ) -> Result<(&mut Inner, TwoSlots<'_, A, B>), NoMemory> {
@@ -175,34 +186,30 @@ impl<'a> Guard<'a> {
     #[cold]
     fn grow<T: Default>(
         &mut self,
-        charge_to: ChargeTo<'_>,
+        charge_to: ChargeTo,
         slab: fn(&mut Inner) -> &mut Slab<T>,
         request: GrowRequest,
     ) -> Result<(), NoMemory> {
-        let objects = self.nodes.bytes() + self.refs.bytes();
-        let calls = self.buffers.bytes() + self.calls.incoming().bytes();
-        let is_small = objects + calls < self.buffers.size() as usize;
-        let payer = match charge_to {
-            ChargeTo::Owner => Some(self.process.pages.memcg()),
-            ChargeTo::OwnerThenCaller if is_small => Some(self.process.pages.memcg()),
-            // By not acknowledging, the process could keep nodes that its caller has let go of.
-            ChargeTo::CurrentThen(caller) if !is_small && !self.nodes.has_many_pending() => {
-                Some(caller.pages.memcg())
-            }
-            _ => None,
-        };
-        let prealloc = self.unlocked(|| match payer {
-            Some(memcg) => memcg.charge(|| request.allocate()),
-            None => request.allocate(),
+        let owners_pages = self.buffers.pages().cloned();
+        let prealloc = self.unlocked(|| match (charge_to, owners_pages) {
+            (ChargeTo::Current, _) => request.allocate(),
+            (ChargeTo::Owner, Some(pages)) => pages.memcg().charge(|| request.allocate()),
+            _ => memcg::uncharged(|| request.allocate()),
         })?;
         slab(self).grow(prealloc);
         Ok(())
     }
 
-    /// Takes the wake-ups that are due. A checked build also verifies the tables here.
+    /// Takes the wake-ups that are due. A checked build also checks the hold and the tables here.
     #[inline]
     fn prepare_to_unlock(&mut self) -> Option<AfterUnlock<'a>> {
         if cfg!(debug_assertions) {
+            let steps = check::take_steps();
+            if steps > MAX_STEPS_PER_HOLD {
+                check::warn(format_args!(
+                    "{steps} steps in one hold of a process's lock"
+                ));
+            }
             self.verify_now_and_then();
         }
         if !self.wakeups.are_due() {
@@ -278,7 +285,14 @@ impl Wakeups {
         }
     }
 
-    /// Wakes the threads that sleep in `poll`.
+    /// Wakes a thread that may sleep in `poll`.
+    pub(crate) fn add_polling_thread(&mut self, thread: ThreadId) {
+        // A hold seldom wakes two threads, and every poller is also on the process's wait queue.
+        let earlier = self.polling_thread.replace(thread);
+        self.pollers |= earlier.is_some_and(|earlier| earlier != thread);
+    }
+
+    /// Wakes all threads that sleep in `poll`.
     pub(crate) fn add_pollers(&mut self) {
         self.pollers = true;
     }
@@ -288,7 +302,7 @@ impl Wakeups {
     }
 
     fn are_due(&self) -> bool {
-        self.task.is_some() | self.pollers | self.freeze_wait
+        self.task.is_some() | self.polling_thread.is_some() | self.pollers | self.freeze_wait
     }
 }
 
@@ -299,6 +313,8 @@ impl Drop for AfterUnlock<'_> {
         }
         if self.wakeups.pollers {
             self.process.pollers.notify();
+        } else if let Some(thread) = self.wakeups.polling_thread {
+            self.process.pollers.notify_thread(thread.index());
         }
         if self.wakeups.freeze_wait {
             self.process.freeze_wait.notify_all();

@@ -35,15 +35,19 @@ impl Process {
 
     /// Frees all idle pages, or leaves them to the shrinker if that is at work here.
     pub(crate) fn reclaim_all(self: &Arc<Self>) {
-        self.reclaim(0..self.pages.high_watermark() as usize);
+        self.reclaim(0..usize::MAX);
     }
 
     /// Frees the idle ones of these pages, and returns how many.
     fn reclaim(self: &Arc<Self>, pages: Range<usize>) -> usize {
+        let Some(shared) = self.lock().buffers.pages().cloned() else {
+            return 0;
+        };
+        let pages = pages.start..pages.end.min(shared.high_watermark() as usize);
         let mut freed = 0;
         for start in pages.clone().step_by(PAGES_PER_HOLD) {
             let end = pages.end.min(start + PAGES_PER_HOLD);
-            let Some(mut reclaim) = self.pages.reclaim(start..end) else {
+            let Some(mut reclaim) = shared.reclaim(start..end) else {
                 continue;
             };
             let guard = self.lock();

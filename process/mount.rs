@@ -58,7 +58,7 @@ impl Mount {
     ) -> Result<Arc<Process>> {
         let memory = EntryReservation::new(heap::flags())?;
         let process = open()?;
-        let pid = PidRef::of(&process.task);
+        let pid = process.group.clone();
         self.members.lock().registry.insert(memory, &process, pid);
         Ok(process)
     }

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The end of a process. This is C's `binder_deferred_release`.
+//! Closing a file, and the end of a process. This is C's `binder_deferred_func`.
+//!
+//! Whoever closes an fd may be a stranger to the process, or may hardly get a CPU. So the closer does
+//! only the first two steps below, and a worker does all that takes long.
 //!
 //! A release drops the lock often, and other processes go on using this one meanwhile. The order of
 //! its steps makes that safe:
@@ -22,18 +25,36 @@
 //! calls. The `Process` stays registered until the last of these is gone, and whoever lets go of
 //! one calls [`free_if_unused`].
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{mem, sync::atomic::Ordering::Relaxed};
 
 use super::{Guard, Process};
 use crate::{
     death::{self, Event},
     node::{self, refs},
-    sys::prelude::*,
-    thread,
+    sys::{
+        prelude::*,
+        workqueue::{self, Work, WorkItem},
+    },
+    thread::{self, todo},
     transaction::buffer,
 };
 
+/// What the worker has to do for a process.
+#[derive(Default)]
+pub(super) struct Deferred {
+    flush: bool,
+    release: bool,
+}
+
 impl Process {
+    /// Has every thread return from its read, because an fd has been closed.
+    pub(crate) fn flush(self: &Arc<Self>) {
+        self.remember_name();
+        self.lock().deferred.flush = true;
+        workqueue::enqueue(self.clone());
+    }
+
+    /// Begins the release, because the file has no user left.
     pub(crate) fn release(self: &Arc<Self>) {
         debug!(
             OpenClose,
@@ -42,37 +63,68 @@ impl Process {
             self.context.escaped_name()
         );
         self.context.clear_context_mgr(self);
-
         let mut guard = self.lock();
         self.is_dead.store(true, Relaxed);
-        thread::release_all(&mut guard);
-        if node::release_all(&mut guard) {
-            debug!(DeadNode, "{} has died, and others hold its nodes", self.pid);
-        }
-        death::notify_watchers(&mut guard, Event::Death);
-        refs::release_all(&mut guard);
-        death::release_all(&mut guard);
-        buffer::release_all(&mut guard);
-        guard.is_released = true;
-        free_if_unused(guard);
-        self.reclaim_all();
+        guard.deferred.release = true;
+        drop(guard);
+        workqueue::enqueue(self.clone());
     }
 }
 
-/// Unlocks a process, and unregisters it if it is released and nothing of it is held any more.
-pub(crate) fn free_if_unused(guard: Guard<'_>) {
-    let is_unused = guard.is_released
-        && guard.nodes.is_empty()
-        && guard.buffers.is_empty()
-        && guard.calls.outgoing().is_empty();
-    if !is_unused {
+impl WorkItem for Process {
+    fn work(&self) -> &Work<Self> {
+        &self.deferred_work
+    }
+
+    fn run(self: Arc<Self>) {
+        let mut guard = self.lock();
+        let deferred = mem::take(&mut guard.deferred);
+        if deferred.release {
+            deferred_release(guard);
+        } else if deferred.flush {
+            todo::flush(&mut guard);
+        }
+    }
+}
+
+fn deferred_release(mut guard: Guard<'_>) {
+    let process = guard.process;
+    thread::release_all(&mut guard);
+    if node::release_all(&mut guard) {
+        let pid = process.pid;
+        debug!(DeadNode, "{pid} has died, and others hold its nodes");
+    }
+    death::notify_watchers(&mut guard, Event::Death);
+    refs::release_all(&mut guard);
+    death::release_all(&mut guard);
+    buffer::release_all(&mut guard);
+    guard.threads.shrink();
+    guard.todo.shrink();
+    guard.refs.shrink();
+    guard.notifications.shrink();
+    guard.is_released = true;
+    free_if_unused(guard);
+    process.reclaim_all();
+}
+
+/// Unlocks a process. If it is released, frees what nobody holds any more, and in the end
+/// unregisters it.
+pub(crate) fn free_if_unused(mut guard: Guard<'_>) {
+    if !guard.is_released {
         return;
     }
+    guard.calls.shrink();
+    let has_buffers = !guard.buffers.is_empty();
+    let pages = (!has_buffers).then(|| guard.buffers.shrink());
+    let is_unused = !has_buffers && guard.nodes.is_empty() && guard.calls.outgoing().is_empty();
     let process = guard.process;
     let counters = guard.counters;
     drop(guard);
-    process.context.driver.unregister(process, &counters);
-    if let Some(mount) = &process.context.mount {
-        mount.unregister(process, &counters);
+    drop(pages);
+    if is_unused {
+        process.context.driver.unregister(process, &counters);
+        if let Some(mount) = &process.context.mount {
+            mount.unregister(process, &counters);
+        }
     }
 }

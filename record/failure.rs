@@ -36,6 +36,15 @@ pub(crate) enum TransactionError {
     ReceiverFds,
     /// The receiver's read buffer could not be written.
     ReceiverBuffer,
+    TimedOut(TimedOut),
+}
+
+/// Says how far a call had come at its time-out.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum TimedOut {
+    /// The call has been withdrawn.
+    Queued,
+    Handling,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -82,6 +91,7 @@ impl TransactionError {
             Self::Limit(_) => sys::edquot(),
             Self::ReceiverFds => EMFILE,
             Self::ReceiverBuffer => EFAULT,
+            Self::TimedOut(_) => sys::etimedout(),
         };
         error.to_errno()
     }
@@ -138,6 +148,8 @@ impl fmt::Display for TransactionError {
             Self::NoMemory => ("no-memory", "allocation-failed"),
             Self::ReceiverFds => ("receiver", "no-free-fd"),
             Self::ReceiverBuffer => ("receiver", "bad-read-buffer"),
+            Self::TimedOut(TimedOut::Queued) => ("timed-out", "queued"),
+            Self::TimedOut(TimedOut::Handling) => ("timed-out", "handling"),
         };
         write!(f, "cause={cause} detail={detail}")
     }

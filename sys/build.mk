@@ -29,7 +29,6 @@ feature-$(call header-has,lsm_context,security.h) += HAVE_LSM_CONTEXT
 feature-$(call crate-has,assert_is_held) += HAVE_ASSERT_IS_HELD
 feature-$(call crate-has,VmaNew) += HAVE_VMA_NAMES
 feature-$(call crate-has,sync/aref.rs) += HAVE_SYNC_AREF
-feature-$(if $(call crate-has,pid_in_current_ns),,y) += HAVE_TGID_NR_NS
 
 # Linux 7.4 has only the Rust driver, and names it `binder`.
 feature-$(call test-ge,$(shell expr $(VERSION) \* 1000 + $(PATCHLEVEL)),7004) += BUILTIN_IS_RUST_ONLY

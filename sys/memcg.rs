@@ -52,7 +52,6 @@ impl Memcg {
 }
 
 /// Charges no cgroup for what `allocate` takes with [`super::heap::flags`].
-#[expect(dead_code)]
 pub(crate) fn uncharged<R>(allocate: impl FnOnce() -> R) -> R {
     // SAFETY: There is no precondition.
     let outer = unsafe { bindings::rb_shim_begin_uncharged() };

@@ -72,4 +72,4 @@ MODULE_PARM_DESC(wake_on_current_cpu,
 
 bool rb_param_urgent_first = true;
 module_param_named(urgent_first, rb_param_urgent_first, bool, 0644);
-MODULE_PARM_DESC(urgent_first, "Let more urgent calls overtake others that wait for a thread");
+MODULE_PARM_DESC(urgent_first, "Take queued calls by priority, and let an urgent one raise a handler");

@@ -46,7 +46,6 @@ numbers! {
     oneway_share = rb_param_oneway_share,
 }
 
-#[expect(dead_code)]
 pub(crate) fn urgent_first() -> bool {
     // SAFETY: The variable is a static byte, which C sets only to 0 or 1.
     unsafe { AtomicBool::from_ptr(&raw mut bindings::rb_param_urgent_first) }.load(Relaxed)

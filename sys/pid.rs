@@ -48,7 +48,6 @@ impl PidRef {
     }
 
     /// Names the task's thread group, which is also to name its leader.
-    #[expect(dead_code)]
     pub(crate) fn of_group(task: &Task) -> Self {
         // SAFETY: The task is alive. The result is null, or a reference for us.
         Self(unsafe { bindings::get_task_pid(task.as_ptr(), bindings::pid_type_PIDTYPE_TGID) })
@@ -75,7 +74,6 @@ impl PidRef {
     }
 
     /// Tells whether this names the current task's thread group.
-    #[expect(dead_code)]
     pub(crate) fn is_current_group(&self) -> bool {
         // SAFETY: There is no precondition.
         self.0 == unsafe { bindings::rb_shim_current_tgid() }
@@ -88,14 +86,12 @@ impl PidRef {
     }
 
     /// Returns [`Self::vnr`], or 0 once the task has been reaped and another may have its number.
-    #[expect(dead_code)]
     pub(crate) fn live_vnr(&self) -> i32 {
         // SAFETY: By the invariant.
         unsafe { bindings::rb_shim_live_vnr(self.0) }
     }
 
     /// Returns the task's `comm`, which ends at the first 0, unless the task has been reaped.
-    #[expect(dead_code)]
     pub(crate) fn name(&self) -> Option<[u8; 16]> {
         let mut name = [0; 16];
         // SAFETY: By the invariant, and the size is that of `name`.

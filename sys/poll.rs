@@ -8,6 +8,7 @@
 //! so a poller that was left behind gets a spurious wake-up at worst.
 
 use core::{
+    mem::offset_of,
     ptr,
     sync::atomic::{AtomicPtr, Ordering::*},
 };
@@ -30,11 +31,14 @@ const SEGMENTS: usize = 15;
 pub(crate) struct Pollers {
     #[pin]
     process: Opaque<Queue>,
+    /// This wakes `process`. It is shut down before the queue goes.
+    #[pin]
+    timer: Opaque<bindings::timer_list>,
     /// A queue cannot move, so the table grows by segments, each twice as large as the one before.
     threads: [AtomicPtr<Queue>; SEGMENTS],
 }
 
-// SAFETY: A wait queue has its own lock, and belongs to no thread.
+// SAFETY: A wait queue and a timer have their own locks, and belong to no thread.
 unsafe impl Send for Pollers {}
 // SAFETY: As above.
 unsafe impl Sync for Pollers {}
@@ -44,8 +48,30 @@ impl Pollers {
         pin_init!(Self {
             // SAFETY: `slot` is valid for writes, and pinned.
             process <- Opaque::ffi_init(|slot| unsafe { bindings::rb_shim_init_wait_queue(slot) }),
+            // SAFETY: As above.
+            timer <- Opaque::ffi_init(|slot| unsafe {
+                bindings::rb_shim_init_timer(slot, Some(Self::timer_expired));
+            }),
             threads: Default::default(),
         })
+    }
+
+    /// Has [`Self::notify`] called soon after `deadline`, or earlier. This does not sleep.
+    ///
+    /// There is one timer, so a poller that is woken before its deadline has to ask again.
+    pub(crate) fn notify_at(&self, deadline: u64) {
+        let delay = deadline.saturating_sub(super::now());
+        // SAFETY: The timer is initialized.
+        unsafe { bindings::rb_shim_reduce_timer(self.timer.get(), delay) };
+    }
+
+    /// # Safety
+    ///
+    /// Only the kernel's timer code may call this, with the `timer` of a `Pollers`.
+    unsafe extern "C" fn timer_expired(timer: *mut bindings::timer_list) {
+        // SAFETY: By the caller's promise. Dropping the `Pollers` waits for this function.
+        let this = unsafe { &*timer.byte_sub(offset_of!(Self, timer)).cast::<Self>() };
+        this.notify();
     }
 
     /// Wakes everyone who has called [`PollTable::register`]. This does not sleep.
@@ -56,7 +82,6 @@ impl Pollers {
 
     /// Wakes those who have called [`PollTable::register_thread`] with this index. This does not
     /// sleep.
-    #[expect(dead_code)]
     pub(crate) fn notify_thread(&self, index: u32) {
         if let Some(queue) = self.thread_queue(index) {
             // SAFETY: By the invariant.
@@ -100,6 +125,8 @@ impl Pollers {
 #[pinned_drop]
 impl PinnedDrop for Pollers {
     fn drop(self: Pin<&mut Self>) {
+        // SAFETY: The timer is initialized, and the caller may sleep.
+        unsafe { bindings::timer_shutdown_sync(self.timer.get()) };
         // This is `Relaxed` because nobody else has a reference any more.
         let segments = self.threads.iter().map(|segment| segment.load(Relaxed));
         for queues in segments.filter(|queues| !queues.is_null()) {
@@ -161,7 +188,6 @@ impl<'a> PollTable<'a> {
     }
 
     /// Joins the queue of one thread. Memory is taken in proportion to the highest index.
-    #[expect(dead_code)]
     pub(crate) fn register_thread(&self, index: u32) -> Result {
         if self.pollers.thread_queue(index).is_none() {
             self.pollers.add_segment(index)?;

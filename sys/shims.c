@@ -7,9 +7,11 @@
 #include <linux/fsnotify.h>
 #include <linux/kobject.h>
 #include <linux/namei.h>
+#include <linux/percpu.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/signal.h>
 #include <linux/security.h>
+#include <linux/timer.h>
 #include <linux/uaccess.h>
 
 #include "shims.h"
@@ -38,6 +40,18 @@ void rb_shim_sort(void *values, size_t count, size_t size, cmp_r_func_t compare,
 #else
 	sort_r(values, count, size, compare, NULL, data);
 #endif
+}
+
+static DEFINE_PER_CPU(unsigned int, steps);
+
+void rb_shim_count_step(void)
+{
+	this_cpu_inc(steps);
+}
+
+unsigned int rb_shim_take_steps(void)
+{
+	return this_cpu_xchg(steps, 0);
 }
 
 void rb_shim_warn(void)
@@ -83,6 +97,19 @@ void rb_shim_preempt_enable(void)
 void rb_shim_init_wait_queue(struct wait_queue_head *queue)
 {
 	init_waitqueue_head(queue);
+}
+
+void rb_shim_init_timer(struct timer_list *timer, void (*function)(struct timer_list *))
+{
+	timer_setup(timer, function, 0);
+}
+
+/* Has @timer run within @nanoseconds, or about a day if that is less, unless it is due earlier. */
+void rb_shim_reduce_timer(struct timer_list *timer, u64 nanoseconds)
+{
+	u64 delay = min_t(u64, nanoseconds, 100000ULL * NSEC_PER_SEC);
+
+	timer_reduce(timer, jiffies + nsecs_to_jiffies(delay) + 1);
 }
 
 void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table)

@@ -35,6 +35,8 @@ unsigned int rb_shim_nr_cpu_ids(void);
 unsigned int rb_shim_current_cpu(void);
 void rb_shim_sort(void *values, size_t count, size_t size, cmp_r_func_t compare, const void *data);
 
+void rb_shim_count_step(void);
+unsigned int rb_shim_take_steps(void);
 void rb_shim_warn(void);
 bool rb_shim_is_writable(u8 __user *address);
 
@@ -43,6 +45,8 @@ void rb_shim_cond_resched(void);
 void rb_shim_preempt_disable(void);
 void rb_shim_preempt_enable(void);
 void rb_shim_init_wait_queue(struct wait_queue_head *queue);
+void rb_shim_init_timer(struct timer_list *timer, void (*function)(struct timer_list *));
+void rb_shim_reduce_timer(struct timer_list *timer, u64 nanoseconds);
 void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table);
 
 pid_t rb_shim_global_pid(pid_t pid);

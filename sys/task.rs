@@ -23,10 +23,6 @@ pub(crate) fn tgid(task: &Task) -> Pid {
     field!(task, tgid)
 }
 
-pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
-    field!(one, signal) == field!(other, signal)
-}
-
 /// Returns the task's `comm`, which ends at the first 0. During a rename it may be a mixture.
 pub(crate) fn name(task: &Task) -> [u8; 16] {
     const { assert!(core::mem::offset_of!(bindings::task_struct, comm) % align_of::<u64>() == 0) };
@@ -43,11 +39,6 @@ pub(crate) fn name(task: &Task) -> [u8; 16] {
 pub(crate) fn global_pid(pid: Pid) -> Pid {
     // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_global_pid(pid) }
-}
-
-/// Returns the number of the task's thread group in the current task's pid namespace, or 0.
-pub(crate) fn visible_tgid(task: &Task) -> Pid {
-    task.tgid_nr_ns(None)
 }
 
 /// Returns the number in the current task's effective `kuid_t`.

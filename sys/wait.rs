@@ -15,7 +15,7 @@ use kernel::{
     task::{Task, TASK_INTERRUPTIBLE},
 };
 
-use super::{bindings, prelude::*, zeroed};
+use super::{bindings, placement, prelude::*, zeroed};
 
 /// On such a kernel a spinlock may sleep, and must not be unlocked with preemption off.
 pub(crate) const IS_PREEMPT_RT: bool = cfg!(CONFIG_PREEMPT_RT);
@@ -113,7 +113,7 @@ pub(crate) fn wake(task: &Task, kind: WakeKind) {
     };
     let flags = match kind {
         WakeKind::Async => 0,
-        WakeKind::Sync => WF_SYNC.load(Relaxed),
+        WakeKind::Sync => WF_SYNC.load(Relaxed) | placement::sync_wake_flags(),
     };
     let mode = TASK_INTERRUPTIBLE as c_uint;
     // SAFETY: It reads only `private`, which is a live task, and every sleep in the kernel must

@@ -78,7 +78,6 @@ unsafe impl<T> Send for Work<T> {}
 unsafe impl<T> Sync for Work<T> {}
 
 impl<T: WorkItem> Work<T> {
-    #[expect(dead_code)]
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             // SAFETY: `slot` is valid for writes, and pinned.
@@ -109,7 +108,6 @@ impl<T: WorkItem> Work<T> {
 ///
 /// This cannot fail and allocates nothing, but it may drop `item`. The caller should leave what is
 /// to be done under a lock that `run` takes, so that a call which was already queued finds it.
-#[expect(dead_code)]
 pub(crate) fn enqueue<T: WorkItem>(item: Arc<T>) {
     let queue = QUEUE.load(Acquire);
     if queue.is_null() {

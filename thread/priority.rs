@@ -173,8 +173,10 @@ impl Thread {
         }
     }
 
-    /// Chooses as much of `desired` as the thread's limits allow.
-    fn inherit(&mut self, desired: Priority) {
+    /// Chooses as much of `desired` as the thread's limits allow, for the call above `depth` others.
+    ///
+    /// With `only_raise`, the thread keeps its priority unless that is less urgent.
+    fn inherit(&mut self, desired: Priority, depth: u16, only_raise: bool) {
         let state = &mut self.priority;
         let Some(task) = self.task.as_deref().filter(|task| state.refresh(task)) else {
             return;
@@ -190,15 +192,18 @@ impl Thread {
         let Some(allowed) = allowed.filter(|&it| it != state.chosen && it.is_restorable()) else {
             return;
         };
-        if !state.is_inherited {
+        if only_raise && allowed.prio() >= state.chosen.prio() {
+            return;
+        }
+        if !state.is_inherited || depth < state.inherited_at_depth {
             state.is_inherited = true;
-            state.inherited_at_depth = self.stack_depth;
+            state.inherited_at_depth = depth;
         }
         let old = state.chosen;
         let is_only_nice = allowed.policy() == old.policy() && !allowed.is_real_time();
         if self.is_waiting && is_only_nice && !state.is_pending {
-            // Renicing a sleeping task does not sleep. So the sender keeps the lock, and cannot be
-            // preempted between selecting the thread and waking it.
+            // Renicing does not sleep, so the sender can do it before the wake-up. That is much
+            // cheaper than renicing a task that is on a run queue.
             state.chosen = allowed;
             state.desired = desired;
             state.trace(task, old);
@@ -251,9 +256,14 @@ impl Threads {
         let thread = &mut self.table[thread];
         let saved_priority = thread.priority();
         if desired != saved_priority {
-            thread.inherit(desired);
+            thread.inherit(desired, thread.stack_depth, false);
         }
         saved_priority
+    }
+
+    /// Chooses `desired` for the rest of a thread's outermost call, if that is more urgent.
+    pub(super) fn raise_priority(&mut self, thread: ThreadId, desired: Priority) {
+        self.table[thread].inherit(desired, 0, true);
     }
 }
 

@@ -8,7 +8,7 @@ use core::{
 };
 
 use super::{
-    todo::{CompletionId, CompletionKind, TodoList, Work},
+    todo::{CompletionId, CompletionKind, Work},
     wait::{wait_for_work, Woken},
     ReadBuffer, ThreadId,
 };
@@ -79,13 +79,24 @@ fn read_todo(
         }
         guard.read_deferred_complete(thread, read_buffer);
     }
-    while let Some(work) = guard.next_work(thread, do_proc_work) {
+    loop {
+        let own_work = guard.threads[thread].first_work();
+        let work = match own_work {
+            None if do_proc_work => guard.next_process_work(guard.process.default_priority),
+            _ => own_work,
+        };
+        let Some(work) = work else {
+            break;
+        };
         if !read_buffer.has_room() {
             return Ok(Break(()));
         }
         if read_buffer.needs_flush() {
             guard.unlocked(|| read_buffer.flush())?;
             continue;
+        }
+        if own_work.is_none() {
+            guard.take_process_work(work);
         }
         guard.dequeue(work);
         guard.update_process_todo(thread);
@@ -112,20 +123,6 @@ fn read_todo(
 }
 
 impl Inner {
-    #[inline]
-    fn next_work(&self, thread: ThreadId, do_proc_work: bool) -> Option<Work> {
-        match self.threads[thread].first_work() {
-            None if do_proc_work => self.first_work(TodoList::Process),
-            own => own,
-        }
-    }
-
-    /// Clears the thread's `process_todo` if its `todo` is empty.
-    fn update_process_todo(&mut self, thread: ThreadId) {
-        let thread = &mut self.threads.table[thread];
-        thread.process_todo &= thread.todo.is_linked();
-    }
-
     #[inline]
     fn read_completion(
         &mut self,

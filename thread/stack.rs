@@ -10,31 +10,39 @@
 //! and one that handles a call can only answer it or make another. Following `parent` within a
 //! process, and [`Caller`] between processes, leads back along the chain of nested calls.
 //!
+//! # When a call ends
+//!
+//! A call ends only while no call is nested in it, so that its thread cannot take the result for
+//! that of another call. A result that comes earlier, which only a time-out further along the chain
+//! can cause, is kept in the [`Outgoing`] record until the nested call is over.
+//!
 //! # When a thread exits
 //!
 //! The records on its stack stay, as *orphans*. Its newest outgoing call ends as usual, and the
 //! reply is dropped. Only then does the incoming call below that fail, and so on down the stack. As
 //! in the C driver, no caller sees its call end while it is handling a call that is nested in it.
 
-use core::{mem, sync::atomic::Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::{
     todo::{Link, Work},
+    urgent::{ByPriority, Rank},
     Thread, ThreadId,
 };
 use crate::{
     collections::{ensure, Id, Links, Reservation, Slab, Verified},
     defs::{br, limits::Limit, priority::Priority, ExtendedError, Header, Pid},
-    process::{free_if_unused, ChargeTo, Guard, Inner, Process},
+    process::{ChargeTo, Guard, Inner, Process},
     record::failure::{Misuse, TransactionError},
-    sys::{
-        heap::NoMemory,
-        prelude::*,
-        task,
-        wait::{self, WakeKind},
-    },
+    sys::{heap::NoMemory, wait::WakeKind},
     transaction::buffer::BufferId,
 };
+
+mod caller;
+pub(crate) mod timeout;
+
+use caller::with_receiver;
+pub(crate) use caller::{fail_incoming, CallRef, Caller};
 
 pub(crate) type OutgoingId = Id<Outgoing>;
 pub(crate) type IncomingId = Id<Incoming>;
@@ -43,7 +51,8 @@ pub(crate) type IncomingId = Id<Incoming>;
 #[derive(Default)]
 pub(crate) struct Calls {
     outgoing: Slab<Outgoing>,
-    incoming: Slab<Incoming>,
+    pub(super) incoming: Slab<Incoming>,
+    pub(super) by_priority: ByPriority,
     /// Counts the outgoing calls that are [`OutgoingState::Awaited`].
     awaited: u32,
 }
@@ -67,6 +76,12 @@ pub(crate) struct Outgoing {
     state: OutgoingState,
     /// This is the call that the thread was handling when it made this one.
     pub(crate) parent: Option<IncomingId>,
+    /// This is the latest call that was nested in this one. It is stale once that is over.
+    nested: Option<IncomingId>,
+    /// This result has come while `nested` was not over.
+    result: Option<CallResult>,
+    /// The call times out at this time.
+    deadline: Option<u64>,
     /// A failure is queued through this, so the caller is sure to hear of it.
     pub(crate) work: Links<Link>,
 }
@@ -82,6 +97,14 @@ enum OutgoingState {
     Failed(u32),
 }
 
+/// Says how a call ends.
+#[derive(Clone, Copy)]
+pub(crate) enum CallResult {
+    Reply(BufferId),
+    /// The thread reads this `BR_` code, and may get an extended error with it.
+    Error(u32, Option<ExtendedError>),
+}
+
 /// The receiver's record of a call.
 #[derive(Default)]
 pub(crate) struct Incoming {
@@ -90,7 +113,7 @@ pub(crate) struct Incoming {
     /// The calling thread has exited while this was the newest call on its stack.
     pub(crate) caller_has_exited: bool,
     pub(crate) state: CallState,
-    /// This is the call that the thread was waiting for when it read this one.
+    /// The call is nested in this one, for which a thread of the receiver waits.
     pub(crate) parent: Option<OutgoingId>,
     /// This is stale once userspace has freed the buffer.
     pub(crate) buffer: BufferId,
@@ -98,6 +121,9 @@ pub(crate) struct Incoming {
     pub(crate) data_size: u32,
     /// The handler had this priority before the call, and gets it back with the reply.
     pub(super) saved_priority: Priority,
+    /// This is the thread that `state` names.
+    pub(super) handler: ThreadId,
+    pub(super) rank: Rank,
 }
 
 /// Says who has an incoming call.
@@ -113,19 +139,6 @@ pub(crate) enum CallState {
     /// The thread has exited while it waited for a call of its own.
     Orphaned,
 }
-
-/// Names the [`Outgoing`] record of a call, in the process that has made it.
-#[derive(Clone)]
-pub(crate) struct CallRef {
-    pub(crate) process: Arc<Process>,
-    pub(crate) call: OutgoingId,
-}
-
-/// The duty to end a call. Each accepted call has one, and dropping it fails the call.
-///
-/// That takes the caller's lock, so it is never dropped under a process's lock.
-#[derive(Default)]
-pub(crate) struct Caller(Option<CallRef>);
 
 impl CallState {
     /// Returns the tid of the thread that has the call, or 0 if none has.
@@ -165,6 +178,12 @@ impl Calls {
         self.awaited
     }
 
+    /// Frees the tables of a process that has died, as far as they are empty.
+    pub(crate) fn shrink(&mut self) {
+        self.outgoing.shrink();
+        self.incoming.shrink();
+    }
+
     pub(super) fn work_mut(&mut self, call: OutgoingId) -> &mut Links<Link> {
         &mut self.outgoing[call].work
     }
@@ -177,10 +196,38 @@ impl Calls {
         }
     }
 
+    /// Returns the thread to which a call that is nested in `call` goes, or `None` for the pool.
+    ///
+    /// After a time-out the thread may have stopped waiting, or be busy with another nested call.
+    pub(crate) fn thread_for_nested(
+        &self,
+        call: OutgoingId,
+    ) -> Result<Option<ThreadId>, TransactionError> {
+        let Some(call) = self.outgoing.get(call) else {
+            return Ok(None);
+        };
+        match call.state {
+            OutgoingState::Orphaned => Err(TransactionError::Died),
+            OutgoingState::Awaited(thread) if !self.has_nested(call) => Ok(Some(thread)),
+            OutgoingState::Awaited(_) | OutgoingState::Failed(_) => Ok(None),
+        }
+    }
+
+    fn has_nested(&self, call: &Outgoing) -> bool {
+        call.nested
+            .is_some_and(|id| self.incoming.get(id).is_some())
+    }
+
+    /// Takes note that `call` goes to the thread that waits for `parent`.
+    pub(crate) fn nest(&mut self, call: IncomingId, parent: OutgoingId) {
+        self.incoming[call].parent = Some(parent);
+        self.outgoing[parent].nested = Some(call);
+    }
+
     /// Returns the caller's side of the call that the thread was handling when it made `call`.
     pub(crate) fn parent_caller(&self, call: OutgoingId) -> Option<CallRef> {
         let parent = self.outgoing.get(call)?.parent?;
-        self.incoming[parent].caller.0.clone()
+        self.incoming[parent].caller.call_ref().cloned()
     }
 
     /// Makes the receiver's record of a call that is about to be queued.
@@ -196,7 +243,7 @@ impl Calls {
     ) -> IncomingId {
         let call = Incoming {
             header: *header,
-            caller: Caller(Some(caller)),
+            caller: caller.into(),
             caller_has_exited: false,
             state: CallState::Queued,
             parent: None,
@@ -204,13 +251,10 @@ impl Calls {
             node_debug_id,
             data_size,
             saved_priority: Priority::default(),
+            handler: ThreadId::default(),
+            rank: Rank::default(),
         };
         self.incoming.insert(slot, call)
-    }
-
-    /// Removes the record of a call that is in no list and on no stack.
-    pub(crate) fn remove_incoming(&mut self, call: IncomingId) -> Incoming {
-        self.incoming.remove(call)
     }
 
     /// Takes note of the receiver's record of a call, unless the call has ended already.
@@ -219,18 +263,6 @@ impl Calls {
             call.incoming = Some(incoming);
         }
     }
-
-    /// Takes note that a call has been given to the thread `tid`, which had `saved_priority`.
-    pub(crate) fn assign(&mut self, call: IncomingId, tid: Pid, saved_priority: Priority) {
-        let call = &mut self.incoming[call];
-        call.state = CallState::Assigned(tid);
-        call.saved_priority = saved_priority;
-    }
-
-    /// Takes note that a call goes back to the process's `todo`.
-    pub(crate) fn unassign(&mut self, call: IncomingId) {
-        self.incoming[call].state = CallState::Queued;
-    }
 }
 
 /// Reserves the slot for [`Calls::add_incoming`].
@@ -238,7 +270,7 @@ impl Calls {
 pub(crate) fn reserve_incoming<'g>(
     guard: &'g mut Guard<'_>,
 ) -> Result<(&'g mut Inner, Reservation<'g, Incoming>), NoMemory> {
-    guard.reserve(ChargeTo::OwnerThenCaller, |inner| &mut inner.calls.incoming)
+    guard.reserve(ChargeTo::Nobody, |inner| &mut inner.calls.incoming)
 }
 
 impl Thread {
@@ -258,6 +290,14 @@ impl Thread {
         };
         Limit::CallDepth.check(self.stack_depth.into())?;
         Ok(parent)
+    }
+
+    /// Returns the newest call on the thread's stack, if the thread is handling that.
+    pub(crate) fn handled_call(&self) -> Option<IncomingId> {
+        match self.transaction_stack? {
+            Frame::Incoming(call) => Some(call),
+            Frame::Outgoing(_) => None,
+        }
     }
 
     fn push(&mut self, frame: Frame) {
@@ -292,6 +332,11 @@ pub(crate) fn push_outgoing(
         incoming: None,
         state: OutgoingState::Awaited(id),
         parent,
+        nested: None,
+        result: None,
+        deadline: thread
+            .call_timeout
+            .map(|it| header.start_time.saturating_add(it.get())),
         work: Links::default(),
     };
     let call = calls.outgoing.insert(slot, call);
@@ -310,11 +355,38 @@ impl Inner {
         self.calls.awaited -= 1;
     }
 
-    /// Ends a call for which `thread` waits, so that the thread reads the `BR_` code `code`.
-    fn fail_outgoing(&mut self, thread: ThreadId, id: OutgoingId, code: u32) {
+    /// Ends a call for which `thread` waits, or keeps `result` until the nested call is over.
+    #[inline]
+    pub(crate) fn end_outgoing(&mut self, thread: ThreadId, id: OutgoingId, result: CallResult) {
+        if self.calls.has_nested(&self.calls.outgoing[id]) {
+            self.calls.outgoing[id].result = Some(result);
+            return;
+        }
+        match result {
+            CallResult::Reply(buffer) => {
+                self.pop_outgoing(thread, id);
+                self.enqueue_thread_work(thread, Work::Transaction(buffer));
+                self.wake_thread(thread, WakeKind::Sync);
+            }
+            CallResult::Error(code, detail) => self.fail_outgoing(thread, id, code, detail),
+        }
+    }
+
+    #[cold]
+    fn fail_outgoing(
+        &mut self,
+        thread: ThreadId,
+        id: OutgoingId,
+        code: u32,
+        detail: Option<ExtendedError>,
+    ) {
         let call = &mut self.calls.outgoing[id];
         call.state = OutgoingState::Failed(code);
-        self.threads.table[thread].pop(call.parent.take().map(Frame::Incoming));
+        let waiter = &mut self.threads.table[thread];
+        waiter.pop(call.parent.take().map(Frame::Incoming));
+        if let Some(detail) = detail.filter(|_| waiter.extended_error.command == br::OK) {
+            waiter.extended_error = detail;
+        }
         self.calls.awaited -= 1;
         self.enqueue_thread_work(thread, Work::ReplyError(id));
         self.wake_thread(thread, WakeKind::Async);
@@ -325,15 +397,52 @@ impl Inner {
         self.calls.outgoing.remove(call).error_code()
     }
 
+    /// Gives a call to `thread`, which had `saved_priority` before it inherited the call's.
+    #[inline]
+    pub(crate) fn assign(&mut self, id: IncomingId, thread: ThreadId, saved_priority: Priority) {
+        let call = &mut self.calls.incoming[id];
+        let handler = &self.threads[thread];
+        call.state = CallState::Assigned(handler.tid);
+        call.handler = thread;
+        call.saved_priority = saved_priority;
+        if call.parent.is_none() {
+            self.calls.rank(id, handler.priority());
+        }
+    }
+
+    /// Takes note that a call is in the process's `todo`, where it waits to be handled at `priority`.
+    pub(crate) fn set_queued(&mut self, call: IncomingId, priority: Priority) {
+        self.calls.unrank(call);
+        self.calls.incoming[call].state = CallState::Queued;
+        self.calls.rank(call, priority);
+    }
+
+    /// Removes the record of a call that is in no `todo` and on no stack.
+    ///
+    /// The call that it was nested in ends now, if its result has come.
+    #[inline]
+    pub(crate) fn remove_incoming(&mut self, call: IncomingId) -> Incoming {
+        self.calls.unrank(call);
+        let call = self.calls.incoming.remove(call);
+        if let Some(parent) = call.parent {
+            if let Some(thread) = self.calls.waiting_thread(parent) {
+                match self.calls.outgoing[parent].result.take() {
+                    Some(result) => self.end_outgoing(thread, parent, result),
+                    None if self.calls.outgoing[parent].deadline.is_some() => {
+                        self.wake_thread(thread, WakeKind::Async);
+                    }
+                    None => {}
+                }
+            }
+        }
+        call
+    }
+
     /// Puts a call that the thread is reading on its stack.
     #[inline]
     pub(crate) fn push_incoming(&mut self, thread: ThreadId, id: IncomingId) {
         let thread = &mut self.threads.table[thread];
         let call = &mut self.calls.incoming[id];
-        // A thread gets a call only while it is idle, or while it waits for a call of its own.
-        if let Some(Frame::Outgoing(parent)) = thread.transaction_stack {
-            call.parent = Some(parent);
-        }
         call.state = CallState::Handling(thread.tid);
         thread.push(Frame::Incoming(id));
     }
@@ -343,15 +452,12 @@ impl Inner {
     /// The call still counts in `outstanding_txns`. The thread's saved priority is chosen, and the
     /// caller must apply it.
     #[inline]
-    pub(crate) fn pop_incoming(&mut self, thread: ThreadId) -> Option<Incoming> {
+    pub(crate) fn pop_incoming(&mut self, thread: ThreadId, id: IncomingId) -> Incoming {
         let thread = &mut self.threads.table[thread];
-        let Some(Frame::Incoming(call)) = thread.transaction_stack else {
-            return None;
-        };
-        let call = self.calls.incoming.remove(call);
+        let call = &self.calls.incoming[id];
         thread.pop(call.parent.map(Frame::Outgoing));
         thread.restore_priority(call.saved_priority);
-        Some(call)
+        self.remove_incoming(id)
     }
 
     /// Returns the frame below `frame` on its stack, or `None` if `frame` no longer exists.
@@ -362,17 +468,15 @@ impl Inner {
         }
     }
 
-    /// Makes orphans of the records on a stack whose newest entry is `top`.
-    fn orphan_stack(&mut self, top: Option<Frame>) {
+    /// Makes orphans of the records on the stack of `thread`, whose newest entry is `top`.
+    fn orphan_stack(&mut self, thread: ThreadId, top: Option<Frame>) {
         let mut next = top;
         while let Some(frame) = next {
             next = self.parent_frame(frame);
             match frame {
-                Frame::Outgoing(call) => {
-                    self.calls.outgoing[call].state = OutgoingState::Orphaned;
-                    self.calls.awaited -= 1;
-                }
+                Frame::Outgoing(call) => self.orphan_outgoing(thread, call),
                 Frame::Incoming(call) => {
+                    self.calls.unrank(call);
                     let call = &mut self.calls.incoming[call];
                     call.state = CallState::Orphaned;
                     call.parent = None;
@@ -382,10 +486,26 @@ impl Inner {
         }
     }
 
+    /// Makes an orphan of an outgoing call. If its result has come, nobody else will end it, so it
+    /// goes to the thread's `todo` for [`release_failed`].
+    fn orphan_outgoing(&mut self, thread: ThreadId, id: OutgoingId) {
+        let call = &mut self.calls.outgoing[id];
+        call.state = OutgoingState::Orphaned;
+        self.calls.awaited -= 1;
+        if let Some(result) = call.result.take() {
+            call.state = OutgoingState::Failed(br::DEAD_REPLY);
+            if let CallResult::Reply(buffer) = result {
+                self.enqueue_thread_work(thread, Work::Transaction(buffer));
+            }
+            self.enqueue_thread_work(thread, Work::ReplyError(id));
+        }
+    }
+
     pub(crate) fn verify_calls(&self) -> Verified {
         let calls = &self.calls;
         calls.outgoing.verify()?;
         calls.incoming.verify()?;
+        calls.verify_by_priority()?;
         let mut on_stacks = 0;
         for id in self.threads.ids() {
             let thread = &self.threads[id];
@@ -416,137 +536,30 @@ impl Inner {
 
 /// Empties the stack of a thread that has exited. No record names the thread when the lock is
 /// first dropped.
-pub(super) fn release(guard: &mut Guard<'_>, thread: ThreadId) {
-    let thread = &mut guard.threads.table[thread];
+pub(super) fn release(guard: &mut Guard<'_>, id: ThreadId) {
+    let thread = &mut guard.threads.table[id];
     let top = thread.transaction_stack.take();
     thread.stack_depth = 0;
-    guard.orphan_stack(top);
+    guard.orphan_stack(id, top);
     match top {
         Some(Frame::Incoming(call)) => {
-            let call = guard.calls.incoming.remove(call);
+            let call = guard.remove_incoming(call);
             fail_incoming(guard, call, TransactionError::Died);
         }
         // Only the newest call can still be queued, and it is then to be read with a `sender_pid` of 0.
-        Some(Frame::Outgoing(call)) => with_receiver(guard, call, |receiver, call| {
-            receiver.calls.incoming[call].caller_has_exited = true;
-        }),
+        Some(Frame::Outgoing(call)) => {
+            with_receiver(guard, call, |receiver, call| {
+                receiver.calls.incoming[call].caller_has_exited = true;
+            });
+        }
         None => {}
     }
 }
 
-/// Drops the lock, and runs `action` with that of the process that has received `call`.
-///
-/// Does nothing if that process has no record of the call any more.
-fn with_receiver(
-    guard: &mut Guard<'_>,
-    call: OutgoingId,
-    action: impl FnOnce(&mut Guard<'_>, IncomingId),
-) {
-    let driver = &guard.process.context.driver;
-    let Outgoing {
-        to_pid,
-        to_serial,
-        incoming,
-        ..
-    } = guard.calls.outgoing[call];
-    guard.unlocked(|| {
-        let Some((receiver, incoming)) = driver.find(to_pid, to_serial).zip(incoming) else {
-            return;
-        };
-        let mut guard = receiver.lock();
-        if guard.calls.incoming.get(incoming).is_some() {
-            action(&mut guard, incoming);
-        }
-    });
-}
-
-/// Fails a call that the locked process had accepted. This is C's `binder_send_failed_reply`.
-#[cold]
-pub(crate) fn fail_incoming(guard: &mut Guard<'_>, call: Incoming, error: TransactionError) {
-    let process = guard.process;
-    guard.unlocked(|| {
-        process.log_failed_call(&call, error);
-        call.caller.fail(error.return_code(), None);
-    });
-}
-
-impl Caller {
-    pub(crate) fn call_ref(&self) -> Option<&CallRef> {
-        self.0.as_ref()
-    }
-
-    /// Gives up the duty, because the reply has been queued.
-    pub(crate) fn replied(mut self) {
-        self.0 = None;
-    }
-
-    /// Has the caller read the `BR_` code `code`, and gives it `detail` as its extended error.
-    ///
-    /// If the caller has exited, the call that it was handling fails in turn.
-    #[cold]
-    pub(crate) fn fail(mut self, code: u32, mut detail: Option<ExtendedError>) {
-        while let Some(CallRef { process, call }) = self.0.take() {
-            let mut guard = process.lock();
-            if let Some(thread) = guard.calls.waiting_thread(call) {
-                let error = &mut guard.threads.table[thread].extended_error;
-                if let Some(detail) = detail.filter(|_| error.command == br::OK) {
-                    *error = detail;
-                }
-                guard.fail_outgoing(thread, call, code);
-                return;
-            }
-            let parent = guard.calls.outgoing.remove(call).parent;
-            let parent = parent.map(|parent| guard.calls.incoming.remove(parent));
-            free_if_unused(guard);
-            if let Some(mut parent) = parent {
-                process.log_failed_call(&parent, TransactionError::Died);
-                self.0 = parent.caller.0.take();
-                detail = None;
-                wait::cond_resched();
-            }
-        }
-    }
-}
-
-impl Drop for Caller {
-    #[inline]
-    fn drop(&mut self) {
-        if self.0.is_some() {
-            mem::take(self).fail(br::DEAD_REPLY, None);
-        }
-    }
-}
-
-impl CallRef {
-    /// Returns whether a thread still waits for the call.
-    pub(crate) fn is_awaited(&self) -> bool {
-        let guard = self.process.lock();
-        guard.calls.waiting_thread(self.call).is_some()
-    }
-
-    /// Follows the chain of nested calls back from this one, to the first for which a thread of
-    /// `process` waits. Returns that call, and the thread's tid.
-    pub(crate) fn find_in_chain(
-        mut self,
-        process: &Arc<Process>,
-    ) -> Result<Option<(OutgoingId, Pid)>, TransactionError> {
-        loop {
-            let guard = self.process.lock();
-            let calls = &guard.calls;
-            let thread = calls.waiting_thread(self.call);
-            if let Some(thread) = thread.filter(|_| Arc::ptr_eq(&self.process, process)) {
-                return Ok(Some((self.call, guard.threads[thread].tid)));
-            }
-            let Some(earlier) = calls.parent_caller(self.call) else {
-                return Ok(None);
-            };
-            drop(guard);
-            // A chain can be long, and a task that is being killed would not wait for the reply.
-            if task::fatal_signal_pending() {
-                return Err(TransactionError::Died);
-            }
-            self = earlier;
-            wait::cond_resched();
-        }
+/// Frees a [`Work::ReplyError`] of a thread that has exited, and fails the orphan below it, if any.
+pub(super) fn release_failed(guard: &mut Guard<'_>, call: OutgoingId) {
+    if let Some(parent) = guard.calls.outgoing.remove(call).parent {
+        let parent = guard.remove_incoming(parent);
+        fail_incoming(guard, parent, TransactionError::Died);
     }
 }

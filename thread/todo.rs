@@ -19,6 +19,8 @@
 //! and wakes it, or wakes the pollers if none waits. Both happen under the lock under which a reader
 //! decides to sleep, so no wake-up is lost; only the wake-up itself follows the unlock.
 //!
+//! A thread that polls has a wait queue of its own, so its work wakes no other poller.
+//!
 //! One wake-up may stand for several pieces of work, and the woken thread may read only one. So a
 //! thread that ends a read with work left in the process's `todo` wakes the next.
 
@@ -31,7 +33,7 @@ use crate::{
     process::{for_each, ChargeTo, Guard, Inner},
     record::{counters::Counted, failure::TransactionError},
     sys::wait::WakeKind,
-    thread::stack::OutgoingId,
+    thread::stack::{self, OutgoingId},
     transaction::buffer::{self, BufferId},
 };
 
@@ -189,6 +191,11 @@ impl Todo {
     pub(crate) fn unread_completions(&self) -> usize {
         self.completions.len()
     }
+
+    /// Frees the table of a process that has no thread left.
+    pub(crate) fn shrink(&mut self) {
+        self.completions.shrink();
+    }
 }
 
 impl CompletionKind {
@@ -241,6 +248,9 @@ impl Inner {
     /// Takes `work` out of its list, if it is in one.
     #[inline]
     pub(crate) fn dequeue(&mut self, work: Work) {
+        if let Work::Node(node) = work {
+            self.nodes.set_requeued(node, false);
+        }
         self.unlink(work.into());
     }
 
@@ -265,14 +275,20 @@ impl Inner {
 
     /// Wakes a thread, whether it sleeps in a read or in `poll`.
     #[inline]
-    pub(crate) fn wake_thread(&mut self, thread: ThreadId, kind: WakeKind) {
-        let thread = &self.threads[thread];
+    pub(crate) fn wake_thread(&mut self, id: ThreadId, kind: WakeKind) {
+        let thread = &self.threads[id];
         if let Some(task) = thread.task.as_ref().filter(|_| thread.is_waiting) {
             self.wakeups.add_task(task, kind);
         }
         if thread.looper.is_polling() {
-            self.wakeups.add_pollers();
+            self.wakeups.add_polling_thread(id);
         }
+    }
+
+    /// Clears the thread's `process_todo` if its `todo` is empty.
+    pub(super) fn update_process_todo(&mut self, thread: ThreadId) {
+        let thread = &mut self.threads.table[thread];
+        thread.process_todo &= thread.todo.is_linked();
     }
 
     /// Wakes a thread to read the process's `todo`. This is C's `binder_wakeup_proc_ilocked`.
@@ -352,27 +368,28 @@ impl Inner {
         let is_queued = |id| completions[id].links.is_linked();
         ensure(completions.ids().all(is_queued), "a completion is queued")?;
 
-        let is_linked = |link: Link| self.is_consistent(link);
-        let thread_is_linked =
-            |id| is_linked(Link::ThreadTodo(id)) && is_linked(Link::ReturnError(id));
-        let node_is_linked = |id| is_linked(Link::AsyncTodo(id)) && is_linked(Link::Node(id));
-        let are_linked = is_linked(Link::ProcessTodo)
-            && self.threads.ids().all(thread_is_linked)
-            && self.nodes.ids().all(node_is_linked)
-            && completions.ids().map(Link::Completion).all(is_linked)
-            && self.buffers.ids().map(Link::Transaction).all(is_linked)
-            && self
-                .calls
-                .outgoing()
-                .ids()
-                .map(Link::ReplyError)
-                .all(is_linked)
-            && self
-                .notifications
-                .ids()
-                .map(Link::Notification)
-                .all(is_linked);
-        ensure(are_linked, "each list of work is a ring")
+        let verify = |link| ensure(self.is_consistent(link), "each list of work is a ring");
+        for id in self.threads.ids() {
+            verify(Link::ThreadTodo(id))?;
+            verify(Link::ReturnError(id))?;
+        }
+        for id in self.nodes.ids() {
+            verify(Link::AsyncTodo(id))?;
+            verify(Link::Node(id))?;
+        }
+        for id in completions.ids() {
+            verify(Link::Completion(id))?;
+        }
+        for id in self.buffers.ids() {
+            verify(Link::Transaction(id))?;
+        }
+        for id in self.calls.outgoing().ids() {
+            verify(Link::ReplyError(id))?;
+        }
+        for id in self.notifications.ids() {
+            verify(Link::Notification(id))?;
+        }
+        verify(Link::ProcessTodo)
     }
 }
 
@@ -427,11 +444,14 @@ pub(super) fn release_thread_work(guard: &mut Guard<'_>, thread: ThreadId, was_i
             {
                 buffer::discard(guard, id, TransactionError::Died);
             }
-            Work::Transaction(id) => guard.requeue_transaction(id),
+            Work::Transaction(id) => guard.enqueue_for_process(id),
             Work::Completion(id) => _ = guard.remove_completion(id),
-            Work::ReplyError(id) => _ = guard.take_reply_error(id),
+            Work::ReplyError(id) => stack::release_failed(guard, id),
             Work::ReturnError(_) => {}
-            Work::Node(_) => guard.enqueue_process_work(work),
+            Work::Node(node) => {
+                guard.enqueue_process_work(work);
+                guard.nodes.set_requeued(node, true);
+            }
             Work::Notification(id) => guard.remove_notification(id),
         }
         guard.cond_resched_lock();

@@ -4,11 +4,11 @@
 
 use core::iter;
 
-use super::{priority, Thread, ThreadId, Threads};
+use super::{priority, stack::timeout, Thread, ThreadId, Threads};
 use crate::{
     collections::{ensure, Links, Lists, Verified},
     process::{Guard, Inner},
-    sys::{prelude::*, trace},
+    sys::{self, poll::PollTable, prelude::*, trace},
 };
 
 /// The threads that sleep until the process has work. In its links, `None` is the head.
@@ -103,15 +103,33 @@ impl Inner {
             || thread.looper_need_return
             || (do_proc_work && self.todo.has_process_work())
     }
+}
 
-    /// Returns whether the current thread has something to read. This is C's `binder_poll`.
-    pub(crate) fn poll(&mut self, id: ThreadId) -> bool {
-        self.threads.is_polled = true;
-        let thread = &mut self.threads.table[id];
-        thread.looper.start_polling();
-        thread.put_task_if_unneeded();
-        let thread = &self.threads[id];
-        thread.has_deferred_complete || self.has_work(thread, thread.available_for_proc_work())
+/// Returns whether the current thread has something to read. This is C's `binder_poll`.
+pub(crate) fn poll(guard: &mut Guard<'_>, id: ThreadId, table: &PollTable<'_>) -> Result<bool> {
+    guard.unlocked(|| {
+        table.register();
+        table.register_thread(id.index())
+    })?;
+    guard.threads.is_polled = true;
+    let thread = &mut guard.threads.table[id];
+    thread.looper.start_polling();
+    thread.put_task_if_unneeded();
+    notify_pollers_at_deadline(guard, id);
+
+    let thread = &guard.threads[id];
+    let deadline = guard.call_deadline(thread);
+    Ok(thread.has_deferred_complete
+        || guard.has_work(thread, thread.available_for_proc_work())
+        || deadline.is_some_and(|(_, deadline)| deadline <= sys::now()))
+}
+
+/// Makes sure that the process's pollers are woken by the time that the thread's call times out.
+///
+/// They share one timer, for the earliest deadline. Each sets it again when it polls after that.
+pub(super) fn notify_pollers_at_deadline(guard: &Guard<'_>, id: ThreadId) {
+    if let Some((_, deadline)) = guard.call_deadline(&guard.threads[id]) {
+        guard.process.pollers.notify_at(deadline);
     }
 }
 
@@ -125,6 +143,7 @@ pub(super) fn wait_for_work(
     may_block: bool,
     has_room: bool,
 ) -> Woken {
+    let call_deadline = timeout::expire(guard, id);
     let thread = &guard.threads[id];
     let do_proc_work = thread.available_for_proc_work();
     let has_deferred_complete = thread.has_deferred_complete;
@@ -145,7 +164,7 @@ pub(super) fn wait_for_work(
     } else if !may_block || (has_deferred_complete && !has_room) {
         Woken::WouldBlock
     } else {
-        sleep_until_work(guard, id, do_proc_work)
+        sleep_until_work(guard, id, do_proc_work, call_deadline)
     };
     match woken {
         // A deferred completion is what the thread reads when there is nothing better.
@@ -156,10 +175,14 @@ pub(super) fn wait_for_work(
 
 /// Sleeps at least once. A thread that is woken for nothing keeps its place in `waiting_threads`.
 #[inline]
-fn sleep_until_work(guard: &mut Guard<'_>, id: ThreadId, do_proc_work: bool) -> Woken {
+fn sleep_until_work(
+    guard: &mut Guard<'_>,
+    id: ThreadId,
+    do_proc_work: bool,
+    mut deadline: Option<u64>,
+) -> Woken {
     let mut idle_since = None;
     let woken = loop {
-        let mut deadline = None;
         if do_proc_work {
             match guard.idle_deadline(id, &mut idle_since) {
                 Ok(until) => deadline = until,
@@ -171,6 +194,7 @@ fn sleep_until_work(guard: &mut Guard<'_>, id: ThreadId, do_proc_work: bool) -> 
         guard.sleep(deadline);
         guard.threads.table[id].is_waiting = false;
 
+        deadline = timeout::expire(guard, id);
         if guard.has_work(&guard.threads[id], do_proc_work) {
             break Woken::Work { do_proc_work };
         } else if current!().signal_pending() {

@@ -8,7 +8,10 @@ use core::{
     ops::{Deref, Range},
 };
 
-use super::RepliedCall;
+use super::{
+    update::{self, Updates},
+    RepliedCall,
+};
 use crate::{
     allocator::{Allocation, Allocator},
     collections::{ensure, Id, Links, SmallVec, Verified},
@@ -19,11 +22,12 @@ use crate::{
     sys::{
         array_vec::ArrayVec,
         file::{File, Ioctl},
+        pages::SharedPages,
         prelude::*,
-        task, trace,
+        trace,
     },
     thread::{
-        stack::{self, IncomingId},
+        stack::{self, Incoming, IncomingId},
         todo::{Link, TodoList, Work},
         ThreadId,
     },
@@ -32,9 +36,12 @@ use crate::{
 pub(crate) type BufferId = Id<Allocation<Buffer>>;
 
 /// The mapping of a process, and the buffers in it.
-#[derive(Default)]
 pub(crate) struct Buffers {
     pub(super) table: Allocator<Buffer>,
+    pub(super) updates: Updates,
+    /// These are given up when the process is released and has no buffer left. So while a buffer
+    /// exists, a clone is not the last reference, and may be dropped under the lock.
+    pages: Option<Arc<SharedPages>>,
     /// The process sees its mapping at this address.
     address: u64,
     is_mapped: bool,
@@ -99,6 +106,29 @@ impl Deref for Buffers {
 }
 
 impl Buffers {
+    pub(crate) fn new(pages: Arc<SharedPages>) -> Self {
+        Self {
+            table: Allocator::default(),
+            updates: Updates::default(),
+            pages: Some(pages),
+            address: 0,
+            is_mapped: false,
+        }
+    }
+
+    pub(crate) fn pages(&self) -> Option<&Arc<SharedPages>> {
+        self.pages.as_ref()
+    }
+
+    /// Frees the tables of a process that is released and has no buffer left. Returns its pages, for
+    /// the caller to drop without the lock.
+    pub(crate) fn shrink(&mut self) -> Option<Arc<SharedPages>> {
+        self.table.allocation_slab().shrink();
+        self.table.sender_slab().shrink();
+        self.updates.slab().shrink();
+        self.pages.take()
+    }
+
     pub(crate) fn set_mapping(&mut self, addresses: Range<usize>) {
         self.table.set_size(addresses.len() as u32);
         self.address = addresses.start as u64;
@@ -149,8 +179,7 @@ pub(crate) fn free_delivered(
     };
     buffers[id].trace(trace::binder_transaction_buffer_release);
     // A child that has inherited the device has other files under those numbers.
-    let may_close =
-        buffers[id].has_files && task::same_thread_group(current!(), &guard.process.task);
+    let may_close = buffers[id].has_files && guard.process.group.is_current_group();
     free_for(guard, id, may_close.then_some(ioctl), reader);
     may_close && ioctl.has_closed_fds()
 }
@@ -161,19 +190,25 @@ pub(super) fn free(guard: &mut Guard<'_>, id: BufferId) {
 }
 
 /// Frees a buffer that has been queued, and will not be delivered.
-pub(super) fn free_queued(guard: &mut Guard<'_>, id: BufferId) {
+pub(crate) fn free_queued(guard: &mut Guard<'_>, id: BufferId) {
     guard.dequeue(Work::Transaction(id));
     guard.dec_outstanding_txns();
     free(guard, id);
 }
 
+/// Takes a buffer that will not be delivered out of its list, and removes the record of its call.
+pub(crate) fn take_call(inner: &mut Inner, id: BufferId) -> Option<Incoming> {
+    inner.dequeue(Work::Transaction(id));
+    let buffer = &mut inner.buffers.table[id];
+    buffer.trace(trace::binder_transaction_failed_buffer_release);
+    let call = buffer.call.take()?;
+    Some(inner.remove_incoming(call))
+}
+
 /// Frees a buffer that cannot be delivered, and fails its call if it is a synchronous one.
 #[cold]
 pub(crate) fn discard(guard: &mut Guard<'_>, id: BufferId, error: TransactionError) {
-    let buffer = &mut guard.buffers.table[id];
-    buffer.trace(trace::binder_transaction_failed_buffer_release);
-    let call = buffer.call.take();
-    let call = call.map(|call| guard.calls.remove_incoming(call));
+    let call = take_call(guard, id);
     free_queued(guard, id);
     if let Some(call) = call {
         stack::fail_incoming(guard, call, error);
@@ -210,11 +245,13 @@ fn free_for(
     if has_objects {
         release_objects(guard, id, closer);
     }
-    let pages = &guard.process.pages;
     if must_clear {
-        guard.unlocked(|| pages.access(span.clone()).zero(span.clone()));
+        let (pages, span) = (guard.buffers.pages.clone(), span.clone());
+        guard.unlocked(|| pages.map(|pages| pages.access(span.clone()).zero(span)));
     }
-    pages.lru_add(span);
+    if let Some(pages) = guard.buffers.pages() {
+        pages.lru_add(span);
+    }
     guard.buffers.table.free(id);
 }
 
@@ -276,6 +313,7 @@ fn drop_queued_files(guard: &mut Guard<'_>, id: BufferId) {
 ///
 /// A buffer that a sender is still filling stays, and that sender frees it.
 pub(crate) fn release_all(guard: &mut Guard<'_>) {
+    update::release_all(guard);
     // Going by the process's `todo` first fails the calls in the order in which they came.
     while let Some(work) = guard.first_work(TodoList::Process) {
         match work {

@@ -63,8 +63,7 @@ pub(crate) fn deliver(
     if buffer.target_node.is_some() && !buffer.is_priority_inherited {
         let saved_priority = inner.threads.inherit_priority(thread, buffer.priority);
         if let Some(call) = call {
-            let tid = inner.threads[thread].tid;
-            inner.calls.assign(call, tid, saved_priority);
+            inner.assign(call, thread, saved_priority);
         }
     }
     inner.buffers.table.mark_delivered(id);
@@ -85,7 +84,7 @@ impl Inner {
     fn sender_pid(&self, call: IncomingId) -> Pid {
         let call = &self.calls.incoming()[call];
         let caller = call.caller.call_ref().filter(|_| !call.caller_has_exited);
-        caller.map_or(0, |caller| task::visible_tgid(&caller.process.task))
+        caller.map_or(0, |caller| caller.process.group.live_vnr())
     }
 
     #[inline]
@@ -124,7 +123,8 @@ impl Inner {
 /// Gives each file of a buffer an fd number, and writes that into the buffer. This is C's
 /// `binder_apply_fd_fixups`.
 fn reserve_fds(guard: &mut Guard<'_>, id: BufferId) -> Result<ReservedFds, TransactionError> {
-    let pages = &guard.process.pages;
+    let pages = guard.buffers.pages().cloned();
+    let pages = pages.ok_or(TransactionError::NoMapping)?;
     let buffer = &mut guard.buffers.table[id];
     let debug_id = buffer.header.debug_id;
     let span = buffer.span();
@@ -204,7 +204,8 @@ fn revoke(process: &Arc<Process>, id: BufferId, is_call: bool) {
     let Ok((mut guard, thread)) = thread::get_current(process) else {
         return;
     };
-    if let Some(call) = is_call.then(|| guard.pop_incoming(thread)).flatten() {
+    if let Some(call) = guard.threads[thread].handled_call().filter(|_| is_call) {
+        let call = guard.pop_incoming(thread, call);
         guard.dec_outstanding_txns();
         stack::fail_incoming(&mut guard, call, ERROR);
         priority::apply(&mut guard, thread);

@@ -10,24 +10,20 @@ use core::mem;
 use super::{
     buffer::{self, BufferId, Stage},
     new_buffer::NewBuffer,
-    Transaction,
+    update, Transaction,
 };
 use crate::{
     defs::tf,
-    node::NodeId,
     process::{free_if_unused, Guard, Inner},
     record::failure::TransactionError,
     sys::{trace, wait::WakeKind},
     thread::{
         priority,
-        stack::{self, CallRef, IncomingId, OutgoingId},
-        todo::{CompletionKind, TodoList, Work},
-        ThreadId,
+        stack::{self, CallRef, CallResult, IncomingId, OutgoingId},
+        todo::{CompletionKind, Work},
+        urgent, ThreadId,
     },
 };
-
-/// `TF_UPDATE_TXN` looks at this many waiting calls for the one that it replaces.
-const UPDATE_REACH: usize = 8192;
 
 impl NewBuffer<'_> {
     /// Queues a synchronous call, and returns the receiver's record of it.
@@ -46,13 +42,7 @@ impl NewBuffer<'_> {
         if inner.freeze.note_call(false) {
             return Err(TransactionError::Frozen);
         }
-        let thread = nested_in.map(|call| {
-            inner
-                .calls
-                .waiting_thread(call)
-                .ok_or(TransactionError::Died)
-        });
-        let thread = thread.transpose()?;
+        let thread = nested_in.map_or(Ok(None), |call| inner.calls.thread_for_nested(call))?;
 
         let id = self.mark_queued(inner);
         let caller = CallRef {
@@ -68,6 +58,9 @@ impl NewBuffer<'_> {
             transaction.data.transaction_data.data_size as u32,
         );
         inner.buffers.table[id].call = Some(call);
+        if let Some(parent) = nested_in.filter(|_| thread.is_some()) {
+            inner.calls.nest(call, parent);
+        }
         // The sender is about to sleep, so the handler may as well have its CPU.
         give_to_thread(&mut guard, id, thread, WakeKind::Sync);
         Ok(call)
@@ -80,16 +73,22 @@ impl NewBuffer<'_> {
         transaction: &Transaction<'_>,
     ) -> Result<CompletionKind, TransactionError> {
         let mut guard = self.receiver.lock();
-        self.check_receiver(&guard)?;
-        let node = guard.buffers[self.id].target_node;
+        let (inner, update_slot) = match transaction.header.flags & tf::UPDATE_TXN {
+            0 => (&mut *guard, None),
+            _ => update::reserve(&mut guard).map(|(inner, slot)| (inner, Some(slot)))?,
+        };
+        self.check_receiver(inner)?;
+        let node = inner.buffers[self.id].target_node;
         let node = node.ok_or(TransactionError::BadTarget)?;
-        let id = self.mark_queued(&mut guard);
-        let is_frozen = guard.freeze.note_call(true);
+        let id = self.mark_queued(inner);
+        let is_frozen = inner.freeze.note_call(true);
 
-        if guard.start_async(node, id) {
+        if inner.start_async(node, id) {
             give_to_thread(&mut guard, id, None, WakeKind::Async);
-        } else if is_frozen && transaction.header.flags & tf::UPDATE_TXN != 0 {
-            if let Some(outdated) = guard.find_outdated(node, id) {
+        } else if let Some(slot) = update_slot {
+            let outdated = is_frozen.then(|| inner.buffers.take_outdated(id)).flatten();
+            inner.buffers.add_update(slot, id);
+            if let Some(outdated) = outdated {
                 guard.buffers[outdated].trace(trace::binder_transaction_update_buffer_release);
                 buffer::free_queued(&mut guard, outdated);
                 free_if_unused(guard);
@@ -112,9 +111,7 @@ impl NewBuffer<'_> {
         let thread = guard.calls.waiting_thread(call);
         let thread = thread.ok_or(TransactionError::Died)?;
         let id = self.mark_queued(&mut guard);
-        guard.pop_outgoing(thread, call);
-        guard.enqueue_thread_work(thread, Work::Transaction(id));
-        guard.wake_thread(thread, WakeKind::Sync);
+        guard.end_outgoing(thread, call, CallResult::Reply(id));
         Ok(())
     }
 
@@ -143,50 +140,39 @@ impl NewBuffer<'_> {
 }
 
 /// Gives a call to `thread`, or else to a waiting thread, or else to the process's `todo`.
-///
-/// A thread inherits the call's priority before it is woken.
 #[inline]
 fn give_to_thread(guard: &mut Guard<'_>, id: BufferId, thread: Option<ThreadId>, kind: WakeKind) {
     let inner: &mut Inner = guard;
-    let Some(thread) = thread.or_else(|| inner.threads.select_thread()) else {
-        return inner.enqueue_process_work(Work::Transaction(id));
-    };
     let buffer = &mut inner.buffers.table[id];
+    let (call, priority) = (buffer.call, buffer.priority);
+    let Some(thread) = thread.or_else(|| inner.threads.select_thread()) else {
+        inner.enqueue_for_process(id);
+        if call.is_some() {
+            urgent::raise_handler(guard, priority);
+        }
+        return;
+    };
     buffer.is_priority_inherited = true;
-    let saved_priority = inner.threads.inherit_priority(thread, buffer.priority);
-    if let Some(call) = buffer.call {
-        let tid = inner.threads[thread].tid;
-        inner.calls.assign(call, tid, saved_priority);
+    let saved_priority = inner.threads.inherit_priority(thread, priority);
+    if let Some(call) = call {
+        inner.assign(call, thread, saved_priority);
     }
     inner.enqueue_thread_work(thread, Work::Transaction(id));
-    if priority::apply(guard, thread) {
-        guard.wake_thread(thread, kind);
-    }
+    // The wake-up comes before a change of policy, during which the sender can be preempted. A thread
+    // that gets to the call first applies the priority itself.
+    inner.wake_thread(thread, kind);
+    priority::apply(guard, thread);
 }
 
 impl Inner {
-    /// Moves a call to the process's `todo`, because its thread has exited without reading it.
-    pub(crate) fn requeue_transaction(&mut self, id: BufferId) {
+    /// Puts a call into the process's `todo`, because no thread waits, or its thread has exited.
+    pub(crate) fn enqueue_for_process(&mut self, id: BufferId) {
         let buffer = &mut self.buffers.table[id];
         buffer.is_priority_inherited = false;
         if let Some(call) = buffer.call {
-            self.calls.unassign(call);
+            let priority = buffer.priority;
+            self.set_queued(call, priority);
         }
         self.enqueue_process_work(Work::Transaction(id));
-    }
-
-    /// Returns the first call in a node's `async_todo` that `new` replaces. This is C's
-    /// `binder_find_outdated_transaction_ilocked`.
-    fn find_outdated(&self, node: NodeId, new: BufferId) -> Option<BufferId> {
-        let key = |id| {
-            let header = &self.buffers[id].header;
-            (header.code, header.flags, header.from.pid)
-        };
-        let first = self.first_work(TodoList::Async(node));
-        let waiting = core::iter::successors(first, |&work| self.work_after(work));
-        waiting.take(UPDATE_REACH).find_map(|work| match work {
-            Work::Transaction(old) if old != new && key(old) == key(new) => Some(old),
-            _ => None,
-        })
     }
 }

@@ -7,10 +7,10 @@ use core::mem;
 use super::{buffer::BufferId, RepliedCall, Transaction};
 use crate::{
     allocator::{NoSpace, UsageByKind},
-    defs::{br, names::ShortName, payload::Layout, Kind, Party},
+    defs::{br, names::ShortName, payload::Layout, Header, Kind, Party, Pid},
     process::{context::Context, for_each, Guard, Process},
     record::{
-        failure::TransactionError,
+        failure::{TimedOut, TransactionError},
         lines::{FailureRecord, Holder, LogEntry, Space, Unfreed},
         log,
     },
@@ -104,26 +104,71 @@ impl Transaction<'_> {
     }
 }
 
+/// What only the receiver knows of a call.
+#[derive(Default)]
+pub(crate) struct ReceivedCall {
+    to: Party,
+    to_name: ShortName<16>,
+    node_debug_id: u32,
+    data_size: u32,
+}
+
+impl ReceivedCall {
+    pub(crate) fn new(receiver: &Process, call: &Incoming) -> Self {
+        Self {
+            to: Party {
+                pid: receiver.pid,
+                tid: call.state.tid(),
+            },
+            to_name: receiver.name(),
+            node_debug_id: call.node_debug_id,
+            data_size: call.data_size,
+        }
+    }
+
+    /// Stands for a call of which the receiver `pid` has no record any more.
+    pub(crate) fn unknown(pid: Pid) -> Self {
+        Self {
+            to: Party { pid, tid: 0 },
+            ..Self::default()
+        }
+    }
+
+    fn log_entry(&self, header: Header) -> LogEntry {
+        LogEntry {
+            header,
+            to: self.to,
+            node: self.node_debug_id,
+            data_size: self.data_size.into(),
+            ..LogEntry::default()
+        }
+    }
+}
+
 impl Process {
     /// Records that a call which this process had accepted has failed. The caller holds no lock.
     #[cold]
     pub(crate) fn log_failed_call(&self, call: &Incoming, error: TransactionError) {
-        let entry = LogEntry {
-            header: call.header,
-            to: Party {
-                pid: self.pid,
-                tid: call.state.tid(),
-            },
-            node: call.node_debug_id,
-            data_size: call.data_size.into(),
-            ..LogEntry::default()
-        };
+        let received = ReceivedCall::new(self, call);
         let from_name = call.caller.call_ref().map(|caller| caller.process.name());
-        self.log_late_failure(entry, from_name.unwrap_or_default(), error);
+        let names = [from_name.unwrap_or_default(), received.to_name];
+        self.log_late_failure(received.log_entry(call.header), names, error);
+    }
+
+    /// Records that a call which this process had made has timed out. The caller holds no lock.
+    pub(crate) fn log_timeout(&self, header: Header, received: ReceivedCall, stage: TimedOut) {
+        let names = [self.name(), received.to_name];
+        let error = TransactionError::TimedOut(stage);
+        self.log_late_failure(received.log_entry(header), names, error);
     }
 
     /// Records that a transaction has failed after its sender was done with it.
-    fn log_late_failure(&self, entry: LogEntry, from_name: ShortName<16>, error: TransactionError) {
+    fn log_late_failure(
+        &self,
+        entry: LogEntry,
+        [from_name, to_name]: [ShortName<16>; 2],
+        error: TransactionError,
+    ) {
         let record = FailureRecord {
             entry: LogEntry {
                 error: Some(error),
@@ -131,7 +176,7 @@ impl Process {
                 ..entry
             },
             from_name,
-            to_name: self.name(),
+            to_name,
             ..FailureRecord::default()
         };
         add_failure(&self.context, record);
@@ -153,7 +198,7 @@ pub(super) fn log_undelivered(guard: &mut Guard<'_>, id: BufferId, error: Transa
     };
     let entry = with_call_of_reply(entry, buffer.in_reply_to);
     let from_name = guard.buffers.sender_of(id).name;
-    guard.unlocked(|| process.log_late_failure(entry, from_name, error));
+    guard.unlocked(|| process.log_late_failure(entry, [from_name, process.name()], error));
 }
 
 /// Finds out who holds the space that a transaction of `needed` bytes has not found.

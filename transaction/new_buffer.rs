@@ -12,6 +12,7 @@ use crate::{
     allocator::AllocRequest,
     collections::{Links, SmallVec},
     defs::{
+        names::ShortName,
         payload::{Layout, PayloadError},
         priority::Priority,
         Kind, Strength,
@@ -20,6 +21,7 @@ use crate::{
     process::{free_if_unused, ChargeTo, Inner, Process},
     record::failure::TransactionError,
     sys::{
+        pages::SharedPages,
         params,
         prelude::*,
         security::{self, SecurityCtx},
@@ -50,6 +52,7 @@ pub(super) struct NewBuffer<'a> {
 
 /// Where a new buffer and its parts are.
 pub(super) struct Placement {
+    pages: Arc<SharedPages>,
     /// These are the buffer's offsets in the receiver's mapping.
     pub(super) span: Range<usize>,
     /// The receiver sees the buffer at this address.
@@ -88,7 +91,7 @@ impl Transaction<'_> {
         let secctx_size = secctx.map_or(0, |secctx| secctx.len() + 1);
         let (buffer, placement) = self.allocate(receiver, target, secctx_size)?;
         let Placement { span, layout, .. } = &placement;
-        let pages = receiver.pages.populate(span.clone())?;
+        let pages = placement.pages.populate(span.clone())?;
         if let Some(secctx) = secctx {
             let at = span.start + layout.secctx_at();
             pages.write(at, secctx);
@@ -123,24 +126,19 @@ impl Transaction<'_> {
         target: Target<'_>,
         secctx_size: usize,
     ) -> Result<(NewBuffer<'r>, Placement), TransactionError> {
-        let charge_to = match target {
-            Target::Node(_) => ChargeTo::OwnerThenCaller,
-            Target::Caller { .. } => ChargeTo::Owner,
-        };
         let mut guard = receiver.lock();
         let (inner, slots) = guard.reserve_two(
-            charge_to,
+            ChargeTo::Nobody,
             |inner| inner.buffers.table.allocation_slab(),
             |inner| inner.buffers.table.sender_slab(),
         )?;
         let target_node = check_target_exists(receiver, inner, target)?;
-        if !inner.buffers.is_mapped() {
-            return Err(TransactionError::NoMapping);
-        }
+        let pages = inner.buffers.pages().filter(|_| inner.buffers.is_mapped());
+        let pages = pages.ok_or(TransactionError::NoMapping)?.clone();
         let request = AllocRequest {
             size: Layout::size_of(self.data, secctx_size).ok_or(PayloadError::SizeOverflow)?,
             sender: self.sender.pid,
-            sender_name: self.sender.name(),
+            sender_name: ShortName(task::name(current!().group_leader())),
             is_async: self.header.kind == Kind::Oneway,
             oneway_share: params::oneway_share(),
         };
@@ -170,6 +168,7 @@ impl Transaction<'_> {
         }
         inner.clock.observe(self.header.start_time);
         let placement = Placement {
+            pages,
             address: inner.buffers.address_of(span.start),
             span,
             layout,

@@ -25,7 +25,10 @@ use crate::{
     node::{self, put_node_refs, refs, NodeRef},
     process::{ChargeTo, Guard, Inner},
     record::failure::{Hook, TransactionError},
-    sys::{array_vec::ArrayVec, heap::NoMemory, pages::Access, security, task, trace, user, wait},
+    sys::{
+        array_vec::ArrayVec, heap::NoMemory, memcg, pages::Access, security, task, trace, user,
+        wait,
+    },
     thread::todo::CompletionId,
 };
 
@@ -187,13 +190,12 @@ impl Translator<'_> {
         }
     }
 
-    /// Makes room for `count` more objects. The caller pays for that in a reply too.
+    /// Makes room for `count` more objects. Nobody is charged, as for the buffer's record.
     fn reserve_objects(&mut self, count: usize) -> Result<(), NoMemory> {
-        if self.transaction.header.kind == Kind::Reply {
-            let caller = self.buffer.receiver;
-            return caller.pages.memcg().charge(|| self.objects.reserve(count));
+        if self.objects.has_room_for(count) {
+            return Ok(());
         }
-        self.objects.reserve(count)
+        memcg::uncharged(|| self.objects.reserve(count))
     }
 
     fn attach_objects(&mut self, receiver: &mut Inner) {
@@ -240,11 +242,7 @@ impl Translator<'_> {
             return Ok((NodeRef::uncounted(node), false));
         }
         let is_reply = self.transaction.header.kind == Kind::Reply;
-        let charge_to = match is_reply {
-            true => ChargeTo::CurrentThen(self.buffer.receiver),
-            false => ChargeTo::Current,
-        };
-        let (inner, slot) = node::reserve(guard, charge_to)?;
+        let (inner, slot) = node::reserve(guard)?;
         let node = inner.find_or_add_node(slot, object, is_reply)?;
         let work_is_elsewhere =
             inner.prepare_to_send_node(node, object, *strength, self.completion)?;

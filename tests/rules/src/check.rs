@@ -9,6 +9,8 @@ thread_local! {
     static WARNINGS: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
+pub fn count_step() {}
+
 pub fn warn(what: std::fmt::Arguments<'_>) {
     let count = WARNINGS.get().unwrap_or_else(|| panic!("{what}"));
     WARNINGS.set(Some(count + 1));

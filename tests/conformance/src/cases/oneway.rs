@@ -172,21 +172,18 @@ tests!(
         client.post(0, &oneway_of(HALF));
     }
 
-    fn an_update_looks_at_the_first_8192_waiting_calls() {
-        differs_from_c("looks at all of them");
-        for (ahead, is_replaced) in [(8191, true), (8192, false)] {
-            let (_server, client, _held) = frozen_and_busy();
-            let filler = Message::oneway();
-            for _ in 0..ahead / 64 {
-                client.write(&[Call(0, &filler); 64]);
-            }
-            client.write(&vec![Call(0, &filler); ahead % 64]);
-            let [reader, writer] = pipe(&client);
-            client.call(0, &update(1).object(Object::Fd(writer)));
-            close(&client, writer);
-            client.call(0, &update(1));
-            assert_eq!(is_at_eof(&client, reader), is_replaced);
+    fn an_update_finds_its_call_behind_8192_others() {
+        let (_server, client, _held) = frozen_and_busy();
+        let filler = Message::oneway();
+        for _ in 0..8192 / 64 {
+            client.write(&[Call(0, &filler); 64]);
         }
+        let [reader, writer] = pipe(&client);
+        client.call(0, &update(1).object(Object::Fd(writer)));
+        close(&client, writer);
+        assert!(!is_at_eof(&client, reader));
+        client.call(0, &update(1));
+        assert!(is_at_eof(&client, reader));
     }
 
     fn the_check_for_spam_counts_the_call_that_it_judges() {

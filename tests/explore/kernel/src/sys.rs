@@ -35,6 +35,10 @@ pub(crate) fn edquot() -> Error {
     EDQUOT
 }
 
+pub(crate) fn etimedout() -> Error {
+    ETIMEDOUT
+}
+
 pub(crate) fn errno(result: Result) -> i32 {
     result.err().map_or(0, Error::to_errno)
 }
@@ -108,7 +112,19 @@ pub(crate) mod workqueue {
 }
 
 pub(crate) mod check {
+    use std::cell::Cell;
+
     pub(crate) use crate::machine::steps_per_unlock;
+
+    thread_local!(static STEPS: Cell<u32> = const { Cell::new(0) });
+
+    pub(crate) fn count_step() {
+        STEPS.set(STEPS.get().saturating_add(1));
+    }
+
+    pub(crate) fn take_steps() -> u32 {
+        STEPS.take()
+    }
 
     pub(crate) fn warn(what: std::fmt::Arguments<'_>) {
         crate::fail!("WARN: {what}, at {}", crate::machine::whereabouts());

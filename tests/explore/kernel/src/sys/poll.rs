@@ -2,7 +2,10 @@
 
 //! The wait queues of pollers. A poller looks for work again only if a queue that it joined is woken.
 
-use std::{cell::RefCell, collections::BTreeMap};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+};
 
 use super::prelude::*;
 use crate::machine::{self, Trail, WaitQueue, Woken};
@@ -14,6 +17,7 @@ type Queue = Option<u32>;
 pub(crate) struct Pollers {
     sleepers: WaitQueue,
     wake_ups: RefCell<BTreeMap<Queue, u64>>,
+    is_timer_pending: Cell<bool>,
     trail: Trail,
 }
 
@@ -28,6 +32,12 @@ impl Pollers {
 
     pub(crate) fn notify_thread(&self, index: u32) {
         self.wake_up(Some(index));
+    }
+
+    /// The timer expires when the test says so.
+    pub(crate) fn notify_at(&self, _deadline: u64) {
+        self.trail.write();
+        self.is_timer_pending.set(true);
     }
 
     fn wake_up(&self, queue: Queue) {
@@ -72,8 +82,11 @@ impl<'a> PollTable<'a> {
     pub(crate) fn wait(self) -> Result {
         let joined = self.joined.take();
         while joined.iter().all(|&(queue, seen)| self.pollers.wake_ups_of(queue) == seen) {
-            if self.pollers.sleepers.wait(false) == Woken::Signal {
-                return Err(EINTR);
+            let pollers = self.pollers;
+            match pollers.sleepers.wait(pollers.is_timer_pending.get()) {
+                Woken::Signal => return Err(EINTR),
+                Woken::Timer if pollers.is_timer_pending.take() => pollers.notify(),
+                _ => {}
             }
         }
         Ok(())

@@ -18,10 +18,6 @@ impl Task {
     pub(crate) fn group_leader(&self) -> &Task {
         self.leader.as_deref().unwrap_or(self)
     }
-
-    pub(crate) fn tgid_nr_ns(&self, _: Option<()>) -> Tid {
-        tgid(self)
-    }
 }
 
 impl Shared for Task {
@@ -34,20 +30,12 @@ pub(crate) fn euid() -> u32 {
     0
 }
 
-pub(crate) fn visible_tgid(task: &Task) -> Tid {
-    tgid(task)
-}
-
 pub(crate) fn tgid(task: &Task) -> Tid {
     task.group_leader().tid
 }
 
 pub(crate) fn global_pid(pid: Tid) -> Tid {
     pid
-}
-
-pub(crate) fn same_thread_group(one: &Task, other: &Task) -> bool {
-    tgid(one) == tgid(other)
 }
 
 pub(crate) fn name(task: &Task) -> [u8; 16] {
