@@ -151,6 +151,10 @@ pub trait Port {
         self.ioctl(BINDER_SET_MAX_THREADS, count).map(drop)
     }
 
+    fn set_call_timeout(&self, nanoseconds: i64) -> Result {
+        self.ioctl(BINDER_SET_CALL_TIMEOUT, nanoseconds as u64).map(drop)
+    }
+
     fn set_context_manager(&self) -> Result {
         self.ioctl(BINDER_SET_CONTEXT_MGR, 0).map(drop)
     }

@@ -35,6 +35,7 @@ mod reports;
 mod scatter_gather;
 mod shrinker;
 mod stream;
+mod timeouts;
 mod tracepoints;
 mod waits;
 mod waking;
@@ -64,6 +65,7 @@ pub fn all() -> impl Iterator<Item = Test> {
         bystanders::tests,
         identity::tests,
         priority::tests,
+        timeouts::tests,
         binderfs::tests,
         compat::tests,
         logs::tests,

@@ -107,7 +107,10 @@ tests!(
             "oneway_spam_detection",
             "transaction_report",
         ];
-        assert_eq!(entries(mount.path("features")), features);
+        let mut listed = entries(mount.path("features"));
+        // `timeouts::binderfs_announces_it` checks the one that only this driver has.
+        listed.retain(|feature| !is_ours() || feature != "call_timeout");
+        assert_eq!(listed, features);
         for path in features.map(|feature| mount.path("features").join(feature)) {
             assert_eq!(fs::read_to_string(&path).unwrap(), "1\n");
             assert_eq!(fs::metadata(&path).unwrap().mode(), libc::S_IFREG | 0o444);
