@@ -37,6 +37,7 @@ mod shrinker;
 mod stream;
 mod timeouts;
 mod tracepoints;
+mod urgent;
 mod waits;
 mod waking;
 
@@ -65,6 +66,7 @@ pub fn all() -> impl Iterator<Item = Test> {
         bystanders::tests,
         identity::tests,
         priority::tests,
+        urgent::tests,
         timeouts::tests,
         binderfs::tests,
         compat::tests,
