@@ -200,6 +200,8 @@ impl<T: Default> Allocator<T> {
     }
 
     /// Frees a range, which joins the gap of the next one, or the tail.
+    ///
+    /// Its `T` must own nothing any more, because it is not dropped.
     #[inline]
     pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
         let allocation = &self.allocations[id];
@@ -221,7 +223,7 @@ impl<T: Default> Allocator<T> {
         }
         self.set_gap(id, 0);
         self.by_offset.remove(&mut self.allocations, id);
-        self.allocations.remove(id);
+        self.allocations.remove_with(id, |_| ());
 
         if is_async {
             self.free_async_space += size;
@@ -349,14 +351,14 @@ impl<T> Deref for Allocator<T> {
 impl<T: Default> Index<Id<Allocation<T>>> for Allocator<T> {
     type Output = Allocation<T>;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, id: Id<Allocation<T>>) -> &Allocation<T> {
         &self.allocations[id]
     }
 }
 
 impl<T: Default> IndexMut<Id<Allocation<T>>> for Allocator<T> {
-    #[inline]
+    #[inline(always)]
     fn index_mut(&mut self, id: Id<Allocation<T>>) -> &mut Allocation<T> {
         &mut self.allocations[id]
     }

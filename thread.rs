@@ -79,6 +79,8 @@ pub(crate) struct Thread {
     stack_depth: u16,
     /// The thread's synchronous calls time out after this many nanoseconds.
     call_timeout: Option<NonZeroU64>,
+    /// Unless this is set, no call on the stack has a deadline.
+    has_set_timeout: bool,
     pub(crate) looper: Looper,
     /// The next read is not to wait. This is true of a new thread, and after a flush.
     pub(crate) looper_need_return: bool,
@@ -141,7 +143,7 @@ impl Thread {
 ///
 /// The id stays valid until the system call ends, even while the lock is dropped: only the thread
 /// itself can exit, and its file cannot be released.
-#[inline]
+#[inline(always)]
 pub(crate) fn get_current(process: &Arc<Process>) -> Result<(Guard<'_>, ThreadId)> {
     let task: &Task = current!();
     let mut guard = process.lock();

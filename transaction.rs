@@ -164,7 +164,7 @@ fn find_target(guard: &Guard<'_>, handle: u32) -> Result<WeakNodeRef, Transactio
 }
 
 impl<'a> Transaction<'a> {
-    #[inline]
+    #[inline(always)]
     fn new<'g: 'a>(
         guard: &mut Guard<'g>,
         thread: ThreadId,

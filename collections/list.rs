@@ -46,7 +46,7 @@ pub(crate) trait Lists<L: Copy + PartialEq> {
     fn links_mut(&mut self, link: L) -> &mut Links<L>;
 
     /// Links `item`, which is in no list, in front of `next`. In front of a head is a list's end.
-    #[inline]
+    #[inline(always)]
     fn link_before(&mut self, next: L, item: L) {
         let alone = Neighbours {
             previous: item,
@@ -69,7 +69,7 @@ pub(crate) trait Lists<L: Copy + PartialEq> {
     }
 
     /// Takes `item` out of its list. Returns whether it was in one.
-    #[inline]
+    #[inline(always)]
     fn unlink(&mut self, item: L) -> bool {
         let Some(Neighbours { previous, next }) = self.links_mut(item).0.take() else {
             return false;

@@ -132,14 +132,14 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
 impl<K: Default, V: Default> Index<Id<V>> for Map<K, V> {
     type Output = V;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, id: Id<V>) -> &V {
         &self.slab[id.cast()].value
     }
 }
 
 impl<K: Default, V: Default> IndexMut<Id<V>> for Map<K, V> {
-    #[inline]
+    #[inline(always)]
     fn index_mut(&mut self, id: Id<V>) -> &mut V {
         &mut self.slab[id.cast()].value
     }

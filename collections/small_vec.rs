@@ -27,6 +27,11 @@ impl<T, const INLINE: usize> SmallVec<T, INLINE> {
         self.first[0].is_none()
     }
 
+    /// Returns whether this has neither a value nor any memory.
+    pub(crate) fn is_default(&self) -> bool {
+        self.is_empty() && self.rest.capacity() == 0
+    }
+
     /// Returns whether the next `count` pushes allocate nothing.
     pub(crate) fn has_room_for(&self, count: usize) -> bool {
         self.beyond_inline(count) <= self.rest.capacity() - self.rest.len()

@@ -89,6 +89,7 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     }
 
     /// Returns the object that follows `id` in the order of keys.
+    #[inline]
     pub(crate) fn successor(&self, slab: &Slab<T>, mut id: Id<T>) -> Option<Id<T>> {
         let mut node = slab[id].node();
         if let Some(right) = node.child(RIGHT) {

@@ -41,7 +41,7 @@ pub(crate) enum DecodeError {
 
 impl Command {
     /// Decodes the command `code`, whose arguments `bytes` begins with. Also returns their size.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode(code: u32, bytes: &[u8]) -> Result<(Self, usize), DecodeError> {
         use Strength::{Strong, Weak};
 

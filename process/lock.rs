@@ -60,6 +60,8 @@ pub(crate) struct Wakeups {
     polling_thread: Option<ThreadId>,
     pollers: bool,
     freeze_wait: bool,
+    /// One of the other fields is set.
+    are_due: bool,
 }
 
 /// Makes the wake-ups when it is dropped.
@@ -201,7 +203,7 @@ impl<'a> Guard<'a> {
     }
 
     /// Takes the wake-ups that are due. A checked build also checks the hold and the tables here.
-    #[inline]
+    #[inline(always)]
     fn prepare_to_unlock(&mut self) -> Option<AfterUnlock<'a>> {
         if cfg!(debug_assertions) {
             let steps = check::take_steps();
@@ -212,9 +214,14 @@ impl<'a> Guard<'a> {
             }
             self.verify_now_and_then();
         }
-        if !self.wakeups.are_due() {
-            return None;
+        match self.wakeups.are_due {
+            true => self.take_wakeups(),
+            false => None,
         }
+    }
+
+    #[inline(never)]
+    fn take_wakeups(&mut self) -> Option<AfterUnlock<'a>> {
         let after_unlock = AfterUnlock {
             process: self.process,
             wakeups: mem::take(&mut self.wakeups),
@@ -229,9 +236,11 @@ impl<'a> Guard<'a> {
 type TwoSlots<'lock, A, B> = (Reservation<'lock, A>, Reservation<'lock, B>);
 
 impl Drop for Guard<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.after_unlock = self.prepare_to_unlock();
+        if let Some(after_unlock) = self.prepare_to_unlock() {
+            self.after_unlock = Some(after_unlock);
+        }
     }
 }
 
@@ -279,6 +288,7 @@ pub(crate) fn try_for_each<'a, T, E>(
 impl Wakeups {
     /// Wakes a thread that sleeps in [`Guard::sleep`].
     pub(crate) fn add_task(&mut self, task: &ARef<Task>, kind: WakeKind) {
+        self.are_due = true;
         // A hold seldom wakes two threads, so the earlier one is simply woken now.
         if let Some((earlier, kind)) = self.task.replace((task.clone(), kind)) {
             wait::wake(&earlier, kind);
@@ -287,6 +297,7 @@ impl Wakeups {
 
     /// Wakes a thread that may sleep in `poll`.
     pub(crate) fn add_polling_thread(&mut self, thread: ThreadId) {
+        self.are_due = true;
         // A hold seldom wakes two threads, and every poller is also on the process's wait queue.
         let earlier = self.polling_thread.replace(thread);
         self.pollers |= earlier.is_some_and(|earlier| earlier != thread);
@@ -294,15 +305,13 @@ impl Wakeups {
 
     /// Wakes all threads that sleep in `poll`.
     pub(crate) fn add_pollers(&mut self) {
+        self.are_due = true;
         self.pollers = true;
     }
 
     pub(super) fn add_freeze_wait(&mut self) {
+        self.are_due = true;
         self.freeze_wait = true;
-    }
-
-    fn are_due(&self) -> bool {
-        self.task.is_some() | self.polling_thread.is_some() | self.pollers | self.freeze_wait
     }
 }
 

@@ -39,6 +39,9 @@ use crate::{
     transaction::buffer,
 };
 
+/// The closer flushes this many threads itself, which costs it less than waking a worker.
+const MAX_THREADS_FOR_CLOSER: usize = 8;
+
 /// What the worker has to do for a process.
 #[derive(Default)]
 pub(super) struct Deferred {
@@ -50,7 +53,12 @@ impl Process {
     /// Has every thread return from its read, because an fd has been closed.
     pub(crate) fn flush(self: &Arc<Self>) {
         self.remember_name();
-        self.lock().deferred.flush = true;
+        let mut guard = self.lock();
+        if guard.threads.len() <= MAX_THREADS_FOR_CLOSER {
+            return todo::flush(&mut guard);
+        }
+        guard.deferred.flush = true;
+        drop(guard);
         workqueue::enqueue(self.clone());
     }
 

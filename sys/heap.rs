@@ -48,6 +48,54 @@ pub(crate) fn boxed_array<T: Default, const N: usize>() -> Result<Box<[T; N]>, N
     Ok(unsafe { array.assume_init() })
 }
 
+/// Default values in memory from `kmalloc`, which can be freed under a spinlock.
+pub(crate) struct BoxedSlice<T>(ManuallyDrop<KVec<T>>);
+
+impl<T: Default> BoxedSlice<T> {
+    pub(crate) fn new(len: usize) -> Result<Self, NoMemory> {
+        let mut values = KVec::with_capacity(len, flags())?;
+        for _ in 0..len {
+            values
+                .push_within_capacity(T::default())
+                .map_err(|_| NoMemory)?;
+        }
+        Ok(Self(ManuallyDrop::new(values)))
+    }
+}
+
+impl<T> Default for BoxedSlice<T> {
+    fn default() -> Self {
+        Self(ManuallyDrop::new(KVec::new()))
+    }
+}
+
+impl<T> Drop for BoxedSlice<T> {
+    #[inline]
+    fn drop(&mut self) {
+        // A `KVec` would call the allocator even though it has no memory.
+        if self.0.capacity() != 0 {
+            // SAFETY: This is the last use of the field.
+            unsafe { ManuallyDrop::drop(&mut self.0) };
+        }
+    }
+}
+
+impl<T> Deref for BoxedSlice<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for BoxedSlice<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
 /// A `KVVec` that never calls the allocator while it has no capacity, not even when it is dropped.
 /// One that has capacity may sleep when it grows, and when it is dropped if it exceeds a page.
 pub(crate) struct Vec<T>(ManuallyDrop<KVVec<T>>);

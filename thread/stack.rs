@@ -76,9 +76,9 @@ pub(crate) struct Outgoing {
     state: OutgoingState,
     /// This is the call that the thread was handling when it made this one.
     pub(crate) parent: Option<IncomingId>,
-    /// This is the latest call that was nested in this one. It is stale once that is over.
-    nested: Option<IncomingId>,
-    /// This result has come while `nested` was not over.
+    /// The thread has a call that is nested in this one, to read or to answer.
+    has_nested: bool,
+    /// This result has come while `has_nested` was set.
     result: Option<CallResult>,
     /// The call times out at this time.
     deadline: Option<u64>,
@@ -208,20 +208,15 @@ impl Calls {
         };
         match call.state {
             OutgoingState::Orphaned => Err(TransactionError::Died),
-            OutgoingState::Awaited(thread) if !self.has_nested(call) => Ok(Some(thread)),
+            OutgoingState::Awaited(thread) if !call.has_nested => Ok(Some(thread)),
             OutgoingState::Awaited(_) | OutgoingState::Failed(_) => Ok(None),
         }
-    }
-
-    fn has_nested(&self, call: &Outgoing) -> bool {
-        call.nested
-            .is_some_and(|id| self.incoming.get(id).is_some())
     }
 
     /// Takes note that `call` goes to the thread that waits for `parent`.
     pub(crate) fn nest(&mut self, call: IncomingId, parent: OutgoingId) {
         self.incoming[call].parent = Some(parent);
-        self.outgoing[parent].nested = Some(call);
+        self.outgoing[parent].has_nested = true;
     }
 
     /// Returns the caller's side of the call that the thread was handling when it made `call`.
@@ -332,7 +327,7 @@ pub(crate) fn push_outgoing(
         incoming: None,
         state: OutgoingState::Awaited(id),
         parent,
-        nested: None,
+        has_nested: false,
         result: None,
         deadline: thread
             .call_timeout
@@ -348,17 +343,17 @@ pub(crate) fn push_outgoing(
 
 impl Inner {
     /// Takes an outgoing call off its thread's stack, and frees it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop_outgoing(&mut self, thread: ThreadId, call: OutgoingId) {
-        let parent = self.calls.outgoing.remove(call).parent;
-        self.threads.table[thread].pop(parent.map(Frame::Incoming));
+        let parent = self.calls.outgoing.remove_with(call, |call| call.parent);
+        self.threads.table[thread].pop(parent.flatten().map(Frame::Incoming));
         self.calls.awaited -= 1;
     }
 
     /// Ends a call for which `thread` waits, or keeps `result` until the nested call is over.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_outgoing(&mut self, thread: ThreadId, id: OutgoingId, result: CallResult) {
-        if self.calls.has_nested(&self.calls.outgoing[id]) {
+        if self.calls.outgoing[id].has_nested {
             self.calls.outgoing[id].result = Some(result);
             return;
         }
@@ -420,22 +415,27 @@ impl Inner {
     /// Removes the record of a call that is in no `todo` and on no stack.
     ///
     /// The call that it was nested in ends now, if its result has come.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove_incoming(&mut self, call: IncomingId) -> Incoming {
         self.calls.unrank(call);
-        let call = self.calls.incoming.remove(call);
-        if let Some(parent) = call.parent {
-            if let Some(thread) = self.calls.waiting_thread(parent) {
-                match self.calls.outgoing[parent].result.take() {
-                    Some(result) => self.end_outgoing(thread, parent, result),
-                    None if self.calls.outgoing[parent].deadline.is_some() => {
-                        self.wake_thread(thread, WakeKind::Async);
-                    }
-                    None => {}
-                }
-            }
+        if let Some(parent) = self.calls.incoming[call].parent {
+            self.end_nesting(parent);
         }
-        call
+        self.calls.incoming.remove(call)
+    }
+
+    /// Lets a call end or time out, because the call that was nested in it is over.
+    fn end_nesting(&mut self, id: OutgoingId) {
+        let Some(thread) = self.calls.waiting_thread(id) else {
+            return;
+        };
+        let call = &mut self.calls.outgoing[id];
+        call.has_nested = false;
+        match call.result.take() {
+            Some(result) => self.end_outgoing(thread, id, result),
+            None if call.deadline.is_some() => self.wake_thread(thread, WakeKind::Async),
+            None => {}
+        }
     }
 
     /// Puts a call that the thread is reading on its stack.
@@ -451,7 +451,7 @@ impl Inner {
     ///
     /// The call still counts in `outstanding_txns`. The thread's saved priority is chosen, and the
     /// caller must apply it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop_incoming(&mut self, thread: ThreadId, id: IncomingId) -> Incoming {
         let thread = &mut self.threads.table[thread];
         let call = &self.calls.incoming[id];

@@ -152,7 +152,7 @@ impl Link {
 }
 
 impl Lists<Link> for Inner {
-    #[inline]
+    #[inline(always)]
     fn links(&self, link: Link) -> &Links<Link> {
         match link {
             Link::Transaction(id) => &self.buffers[id].work,
@@ -167,7 +167,7 @@ impl Lists<Link> for Inner {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn links_mut(&mut self, link: Link) -> &mut Links<Link> {
         match link {
             Link::Transaction(id) => self.buffers.work_mut(id),
@@ -240,13 +240,13 @@ impl Inner {
     }
 
     /// Appends `work`, which is in no list, to `list`. This wakes nobody.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enqueue(&mut self, list: TodoList, work: Work) {
         self.link_before(list.into(), work.into());
     }
 
     /// Takes `work` out of its list, if it is in one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn dequeue(&mut self, work: Work) {
         if let Work::Node(node) = work {
             self.nodes.set_requeued(node, false);
@@ -261,7 +261,7 @@ impl Inner {
     }
 
     /// Appends `work` to a thread's `todo`, as a reason to stop waiting. The caller wakes the thread.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enqueue_thread_work(&mut self, thread: ThreadId, work: Work) {
         self.enqueue(TodoList::Thread(thread), work);
         self.threads.table[thread].process_todo = true;
@@ -274,7 +274,7 @@ impl Inner {
     }
 
     /// Wakes a thread, whether it sleeps in a read or in `poll`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wake_thread(&mut self, id: ThreadId, kind: WakeKind) {
         let thread = &self.threads[id];
         if let Some(task) = thread.task.as_ref().filter(|_| thread.is_waiting) {
@@ -359,7 +359,8 @@ impl Inner {
     #[inline]
     pub(crate) fn remove_completion(&mut self, completion: CompletionId) -> CompletionKind {
         self.dequeue(Work::Completion(completion));
-        self.todo.completions.remove(completion).kind
+        let kind = self.todo.completions.remove_with(completion, |it| it.kind);
+        kind.unwrap_or_default()
     }
 
     pub(crate) fn verify_todo(&self) -> Verified {
@@ -397,7 +398,7 @@ impl Inner {
 ///
 /// It is queued before the send, so that the reply cannot get ahead of it. It is no reason to stop
 /// waiting until [`Inner::complete`] makes it one.
-#[inline]
+#[inline(always)]
 pub(crate) fn enqueue_completion(
     guard: &mut Guard<'_>,
     thread: ThreadId,

@@ -63,6 +63,7 @@ impl Threads {
     }
 
     /// Adds a thread to `waiting_threads`, unless it is there already.
+    #[inline(always)]
     fn add_waiting(&mut self, thread: ThreadId) {
         if !self[thread].is_in_waiting_threads() {
             self.link_before(None, Some(thread));
@@ -71,6 +72,7 @@ impl Threads {
     }
 
     /// Takes a thread off `waiting_threads`, if it is there.
+    #[inline(always)]
     fn remove_waiting(&mut self, thread: ThreadId) {
         if self.unlink(Some(thread)) {
             self.waiting_threads.len -= 1;

@@ -229,7 +229,7 @@ fn free_for(
     buffer.stage = Stage::Busy;
     let span = buffer.span();
     let must_clear = buffer.header.flags & tf::CLEAR_BUF != 0;
-    let has_objects = !buffer.objects.is_empty();
+    let has_objects = !buffer.objects.is_default();
 
     if let Some(node) = buffer.target_node.take() {
         if guard.finish_async(node, id) {

@@ -119,7 +119,7 @@ impl Transaction<'_> {
     }
 
     /// Allocates the buffer. This is C's `binder_alloc_new_buf`.
-    #[inline]
+    #[inline(always)]
     fn allocate<'r>(
         &mut self,
         receiver: &'r Arc<Process>,

@@ -21,7 +21,9 @@ use crate::{
 impl Threads {
     /// Handles `BINDER_SET_CALL_TIMEOUT`.
     pub(crate) fn set_call_timeout(&mut self, thread: ThreadId, nanoseconds: u64) {
-        self.table[thread].call_timeout = NonZeroU64::new(nanoseconds);
+        let thread = &mut self.table[thread];
+        thread.call_timeout = NonZeroU64::new(nanoseconds);
+        thread.has_set_timeout = true;
     }
 }
 
@@ -29,17 +31,18 @@ impl Inner {
     /// Returns the call that the thread waits for, and its deadline, if it can time out now.
     #[inline]
     pub(crate) fn call_deadline(&self, thread: &Thread) -> Option<(OutgoingId, u64)> {
-        let Some(Frame::Outgoing(id)) = thread.transaction_stack else {
+        let Some(Frame::Outgoing(id)) = thread.transaction_stack.filter(|_| thread.has_set_timeout)
+        else {
             return None;
         };
         let call = &self.calls.outgoing[id];
         let deadline = call.deadline?;
-        (!self.calls.has_nested(call)).then_some((id, deadline))
+        (!call.has_nested).then_some((id, deadline))
     }
 }
 
 /// Ends the call that the current thread waits for, if its time is up. Otherwise returns its deadline.
-#[inline]
+#[inline(always)]
 pub(crate) fn expire(guard: &mut Guard<'_>, thread: ThreadId) -> Option<u64> {
     let (call, deadline) = guard.call_deadline(&guard.threads[thread])?;
     if sys::now() < deadline {

@@ -63,6 +63,37 @@ impl<T> DerefMut for Box<T> {
     }
 }
 
+#[derive(Default)]
+pub struct BoxedSlice<T>(std::vec::Vec<T>);
+
+impl<T: Default> BoxedSlice<T> {
+    pub fn new(len: usize) -> Result<Self, NoMemory> {
+        allocate()?;
+        BOXED_BYTES.set(BOXED_BYTES.get() + len * size_of::<T>());
+        Ok(Self((0..len).map(|_| T::default()).collect()))
+    }
+}
+
+impl<T> Drop for BoxedSlice<T> {
+    fn drop(&mut self) {
+        BOXED_BYTES.set(BOXED_BYTES.get() - size_of_val(&self.0[..]));
+    }
+}
+
+impl<T> Deref for BoxedSlice<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for BoxedSlice<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
 pub struct Vec<T>(std::vec::Vec<T>);
 
 impl<T> Vec<T> {

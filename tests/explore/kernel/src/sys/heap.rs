@@ -55,7 +55,16 @@ macro_rules! derefs {
     )*};
 }
 
-derefs!(Vec to [T], KVec to [T], KBox to T);
+derefs!(Vec to [T], KVec to [T], KBox to T, BoxedSlice to [T]);
+
+#[derive(Default)]
+pub(crate) struct BoxedSlice<T>(std::vec::Vec<T>, Option<Allocation>);
+
+impl<T: Default> BoxedSlice<T> {
+    pub(crate) fn new(len: usize) -> Result<Self, NoMemory> {
+        Ok(Self((0..len).map(|_| T::default()).collect(), Some(allocate()?)))
+    }
+}
 
 pub(crate) struct KBox<T>(std::boxed::Box<T>, Allocation);
 
