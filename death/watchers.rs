@@ -44,6 +44,12 @@ pub(super) struct Watch {
     key: Key,
 }
 
+impl super::Notifications {
+    pub(crate) fn has_more_watchers_than(&self, count: usize) -> bool {
+        self.watchers.0.values().nth(count).is_some()
+    }
+}
+
 impl Default for Watchers {
     fn default() -> Self {
         Self(RBTree::new())

@@ -3,7 +3,7 @@
 //! Closing a file, and the end of a process. This is C's `binder_deferred_func`.
 //!
 //! Whoever closes an fd may be a stranger to the process, or may hardly get a CPU. So the closer does
-//! only the first two steps below, and a worker does all that takes long.
+//! only the first two steps below, and leaves the rest to a worker unless that is very little.
 //!
 //! A release drops the lock often, and other processes go on using this one meanwhile. The order of
 //! its steps makes that safe:
@@ -27,7 +27,7 @@
 
 use core::{mem, sync::atomic::Ordering::Relaxed};
 
-use super::{Guard, Process};
+use super::{Guard, Inner, Process};
 use crate::{
     death::{self, Event},
     node::{self, refs},
@@ -39,8 +39,9 @@ use crate::{
     transaction::buffer,
 };
 
-/// The closer flushes this many threads itself, which costs it less than waking a worker.
-const MAX_THREADS_FOR_CLOSER: usize = 8;
+/// The closer itself deals with a process that has no more objects, watchers or pages than this. That
+/// costs it less than waking a worker, which is a tenth of a short process's life.
+const SMALL: usize = 8;
 
 /// What the worker has to do for a process.
 #[derive(Default)]
@@ -54,7 +55,7 @@ impl Process {
     pub(crate) fn flush(self: &Arc<Self>) {
         self.remember_name();
         let mut guard = self.lock();
-        if guard.threads.len() <= MAX_THREADS_FOR_CLOSER {
+        if guard.threads.len() <= SMALL {
             return todo::flush(&mut guard);
         }
         guard.deferred.flush = true;
@@ -73,9 +74,24 @@ impl Process {
         self.context.clear_context_mgr(self);
         let mut guard = self.lock();
         self.is_dead.store(true, Relaxed);
+        if guard.is_small() {
+            return deferred_release(guard);
+        }
         guard.deferred.release = true;
         drop(guard);
         workqueue::enqueue(self.clone());
+    }
+}
+
+impl Inner {
+    /// Returns whether the release is sure to be short. One buffer or call can stand for much work.
+    fn is_small(&self) -> bool {
+        let pages = self.buffers.pages();
+        self.object_count() <= SMALL
+            && self.buffers.is_empty()
+            && self.calls.len() == 0
+            && !self.notifications.has_more_watchers_than(SMALL)
+            && pages.is_none_or(|pages| pages.high_watermark() as usize <= SMALL)
     }
 }
 
@@ -89,7 +105,7 @@ impl WorkItem for Process {
         let deferred = mem::take(&mut guard.deferred);
         if deferred.release {
             deferred_release(guard);
-        } else if deferred.flush {
+        } else if deferred.flush && !self.is_dead() {
             todo::flush(&mut guard);
         }
     }

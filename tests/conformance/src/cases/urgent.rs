@@ -246,7 +246,9 @@ tests!(
 
     fn one_handler_of_lower_priority_inherits() {
         let (server, client) = server_and_client();
-        let pool = [Normal(-15), BACKGROUND, BACKGROUND, URGENT].map(|priority| {
+        // These loopers do not wait, so each of these calls is queued. The urgent ones come first,
+        // because they would raise a handler too.
+        let pool = [Normal(-15), URGENT, BACKGROUND, BACKGROUND].map(|priority| {
             let handler = looper(&server);
             (occupy(&handler, &client, priority), handler)
         });
@@ -254,8 +256,8 @@ tests!(
         call_at(&client, URGENT, 1);
         let raised = priorities();
         let one_raised = [[URGENT, BACKGROUND], [BACKGROUND, URGENT]];
-        assert!(one_raised.contains(&[raised[1], raised[2]]), "{raised:?}");
-        assert_eq!([raised[0], raised[3]], [Normal(-15), URGENT]);
+        assert!(one_raised.contains(&[raised[2], raised[3]]), "{raised:?}");
+        assert_eq!([raised[0], raised[1]], [Normal(-15), URGENT]);
 
         call_at(&client, URGENT, 2);
         assert_eq!(priorities(), [Normal(-15), URGENT, URGENT, URGENT]);

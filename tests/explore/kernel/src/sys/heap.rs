@@ -229,6 +229,10 @@ impl<K: Clone + Ord, V> RBTree<K, V> {
         Ok(self.insert(RBTreeNode::new(key, value, flags)?))
     }
 
+    pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
+        self.0.values().map(|node| &node.1)
+    }
+
     pub(crate) fn get(&self, key: &K) -> Option<&V> {
         self.0.get(key).map(|node| &node.1)
     }
