@@ -39,7 +39,8 @@ static struct mem_cgroup *root_cgroup(void)
 
 static bool is_charging_another_cgroup(void)
 {
-	return current->active_memcg && !mem_cgroup_is_root(current->active_memcg);
+	/* mem_cgroup_is_root() would need that symbol. */
+	return current->active_memcg && current->active_memcg->css.parent;
 }
 
 /*
