@@ -180,7 +180,7 @@ fn describe_call(call: &Call) -> String {
             return format!("{} {waits} for {holder}, {method}", from.with_thread());
         }
         Caller::Gone if from.is_unknown() => "whose caller has gone".into(),
-        Caller::Gone => format!("whose caller {from} has gone"),
+        Caller::Gone => format!("whose caller {from} has gone or timed out"),
         Caller::Unlisted => format!("whose caller {from} has gone, or is missing from the file"),
     };
     match (call.is_queued, age) {

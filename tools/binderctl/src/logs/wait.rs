@@ -59,6 +59,8 @@ pub struct Oneway {
     pub state: OnewayState,
     /// How many calls are in the node's `async_todo` list.
     pub waiting: u64,
+    /// How long ago a thread read the first call.
+    pub handling_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -161,6 +163,7 @@ impl Wait {
                     _ => OnewayState::Queued,
                 },
                 waiting: record.number("waiting")?,
+                handling_ms: record.number("handling_ms"),
             }),
             _ => Self::Unfreed(Unfreed {
                 context: record.name("context")?,
@@ -196,6 +199,11 @@ impl Call {
 }
 
 impl Oneway {
+    /// Returns how long the first call has been where it is: in the queue, or in its handler.
+    pub fn stay_ms(&self) -> Option<u64> {
+        self.handling_ms.or(self.first.age_ms)
+    }
+
     /// Returns how many of the calls no thread has read.
     pub fn unread(&self) -> u64 {
         self.waiting.saturating_add((self.state == OnewayState::Queued).into())
@@ -203,7 +211,10 @@ impl Oneway {
 
     pub fn json(&self) -> Value {
         let state = if self.state == OnewayState::Unfreed { "unfreed" } else { "queued" };
-        merge(self.first.json(), json!({"state": state, "waiting": self.waiting}))
+        merge(
+            self.first.json(),
+            json!({"state": state, "waiting": self.waiting, "handling_ms": self.handling_ms}),
+        )
     }
 }
 

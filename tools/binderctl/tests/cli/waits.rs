@@ -213,3 +213,17 @@ fn a_long_wait_is_not_blamed_on_whoever_has_only_just_got_the_call() {
     ];
     assert_has(&waits(&just_read, &[]).text("waits"), "it may have more than it can handle");
 }
+
+#[test]
+fn a_handler_that_is_working_through_old_oneway_calls_is_not_stuck() {
+    let behind = call(
+        1,
+        "app:40:40",
+        "server:20:21",
+        9000,
+        "kind=oneway waiting=40 state=unfreed handling_ms=3",
+    );
+    let text = waits(&[behind], &[]).text("waits");
+    assert_has(&text, "the calls come faster than they are handled");
+    assert_lacks(&text, "stuck");
+}

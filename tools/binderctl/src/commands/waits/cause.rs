@@ -114,8 +114,8 @@ fn unanswered_spawn(calls: &[Call], tree: &Tree) -> String {
 /// Returns the oneway calls that threads of the process have read long ago, and not freed.
 fn old_oneway<'a>(report: &'a Report<'_>, pid: Pid) -> impl Iterator<Item = &'a Transaction> {
     let unfreed = report.waits.oneway.iter().filter(|oneway| oneway.state == OnewayState::Unfreed);
-    let calls = unfreed.map(|oneway| &oneway.first);
-    calls.filter(move |call| call.to.pid == pid && report.min_age.is_reached(call.age_ms))
+    let old = unfreed.filter(|oneway| report.min_age.is_reached(oneway.stay_ms()));
+    old.map(|oneway| &oneway.first).filter(move |call| call.to.pid == pid)
 }
 
 /// No thread of the process has had a synchronous call for long.

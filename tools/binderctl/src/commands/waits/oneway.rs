@@ -62,7 +62,7 @@ impl Receiver {
             holds += &format!(" to {}", count(nodes.len() as u64, "node"));
         }
         let first = format!("First in line is {}.", describe(&oldest.first));
-        let is_old = |oneway: &&&Oneway| report.min_age.is_reached(oneway.first.age_ms);
+        let is_old = |oneway: &&&Oneway| report.min_age.is_reached(oneway.stay_ms());
         let handlers = unfreed().filter(is_old).take(HANDLERS_SHOWN);
         let handlers =
             Vec::from_iter(handlers.map(|oneway| describe_handler(report, &oneway.first)));
@@ -84,6 +84,9 @@ impl Receiver {
         } else if oldest.state == OnewayState::BehindUnfreed {
             let why = "An earlier call to its node has not been freed: that handler is stuck, or has kept the buffer.";
             ("handling", format!("{to} {holds}"), format!("{first} {why}"))
+        } else if oldest.state == OnewayState::Unfreed {
+            let why = "A thread has only just read it: the calls come faster than they are handled, or did.";
+            ("behind", format!("{to} {holds}"), format!("{first} {why}"))
         } else if report.waits.lacks_pool(&oldest.first) {
             (
                 "no-pool",

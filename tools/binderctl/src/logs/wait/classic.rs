@@ -152,13 +152,18 @@ impl Reader {
             if role == Role::PendingAsync {
                 first.node = node.max(first.node);
                 let state = OnewayState::BehindUnfreed;
-                by_node.entry(first.node).or_insert(Oneway { first, state, waiting: 0 }).waiting +=
-                    1;
+                by_node
+                    .entry(first.node)
+                    .or_insert(Oneway { first, state, waiting: 0, handling_ms: None })
+                    .waiting += 1;
             } else if is_reply(line, flags) {
                 // Its call has ended.
             } else if flags & TF_ONE_WAY != 0 {
                 let waiting = by_node.remove(&first.node).map_or(0, |behind| behind.waiting);
-                by_node.insert(first.node, Oneway { first, state: OnewayState::Queued, waiting });
+                by_node.insert(
+                    first.node,
+                    Oneway { first, state: OnewayState::Queued, waiting, handling_ms: None },
+                );
             } else {
                 self.calls.insert(
                     first.id,
@@ -175,6 +180,8 @@ impl Reader {
             // With a word after the flags, all up to them is known to be whole.
             line.words().skip_while(|&word| word != "flags").nth(2)?;
             let flags = line.hexadecimal("flags")?;
+            // What lies at the offset of a call without data belongs to some other call.
+            let has_data = line.after("size").is_some_and(|size| !size.starts_with("0:"));
             let mut transaction = Transaction {
                 id: line.number::<i64>("transaction")? as u32 as u64,
                 context: section.context.clone(),
@@ -186,7 +193,7 @@ impl Reader {
                 age_ms: line.after("elapsed").and_then(|age| age.strip_suffix("ms")?.parse().ok()),
                 offset: line
                     .hexadecimal("offset")
-                    .filter(|_| flags & TF_CLEAR_BUF == 0)
+                    .filter(|_| flags & TF_CLEAR_BUF == 0 && has_data)
                     .map(u64::from),
             };
             // Only Android's kernels print a policy with the priority.
