@@ -9,9 +9,13 @@ use core::fmt::{self, Write};
 
 use crate::{
     defs::Pid,
-    record::lines::LogEntry,
+    record::{
+        folding::{FoldingLog, Record},
+        lines::LogEntry,
+    },
     sys::{
         heap::{NoMemory, Vec},
+        task,
         text::{Out, Show},
     },
 };
@@ -38,13 +42,15 @@ pub(crate) enum Log {
     Sent,
     Failed,
     Failures,
+    SlowCalls,
+    Devices,
     Waits,
     Processes,
     /// This has the pid by which the reader names the process.
     Process(Pid),
 }
 
-const FILES: [(&[u8], Log); 10] = [
+const FILES: [(&[u8], Log); 12] = [
     (
         b"state",
         Log::State(Style {
@@ -77,6 +83,8 @@ const FILES: [(&[u8], Log); 10] = [
     (b"transaction_log", Log::Sent),
     (b"failed_transaction_log", Log::Failed),
     (b"failures", Log::Failures),
+    (b"slow_calls", Log::SlowCalls),
+    (b"devices", Log::Devices),
     (b"waits", Log::Waits),
     (b"processes", Log::Processes),
 ];
@@ -98,15 +106,40 @@ impl Show for Text {
             Log::Process(pid) => state::show_one(view, view.host_pid(pid), out),
             Log::Stats => stats::show(view, out),
             Log::Sent => show_entries(view, latest_sent(view)?, out),
-            Log::Failed => show_entries(view, view.failures().sends()?, out),
-            Log::Failures => {
-                let all = view.failures().records()?;
-                all.iter().try_for_each(|record| writeln!(out, "{record}"))
-            }
+            Log::Failed => show_entries(view, view.records().failed_sends()?, out),
+            Log::Failures => show_records(view, &view.records().failures, out),
+            Log::SlowCalls => show_records(view, &view.records().slow_calls, out),
+            Log::Devices => show_devices(view, out),
             Log::Waits => waits::show(view, out),
             Log::Processes => processes::show(view, out),
         }
     }
+}
+
+fn show_records<R: Record, const N: usize>(
+    view: &View,
+    log: &FoldingLog<R, N>,
+    out: &mut Out<'_>,
+) -> fmt::Result {
+    // A log with local pids has already left out the heads of processes that the reader cannot see.
+    let sees_parties = matches!(view, View::Local(..)) || task::is_in_initial_pid_ns();
+    let shows_heads = sees_parties && out.reader_may_trace();
+    log.records()?
+        .iter()
+        .try_for_each(|(record, head)| match shows_heads {
+            true => writeln!(out, "{record}{head}"),
+            false => writeln!(out, "{record}"),
+        })
+}
+
+fn show_devices(view: &View, out: &mut Out<'_>) -> fmt::Result {
+    let mut next = 0;
+    while let Some((serial, device)) = view.records().devices.lower_bound(next) {
+        writeln!(out, "{}", *device)?;
+        next = serial + 1;
+        walk::step_unlocked()?;
+    }
+    Ok(())
 }
 
 fn latest_sent(view: &View) -> Result<Vec<LogEntry>, NoMemory> {

@@ -57,8 +57,9 @@ impl Device {
         mounted: Option<binderfs::Mounted>,
     ) -> Result<Self> {
         let mount = mounted.as_ref().and_then(|mounted| mounted.mount.clone());
+        let mount_id = mounted.as_ref().map_or(0, |mounted| mounted.mount_id);
         Ok(Self {
-            context: Context::new(&shared.driver, mount, name)?,
+            context: Context::new(&shared.driver, mount, mount_id, name)?,
             logs: shared.logs.clone(),
             _mounted: mounted,
         })

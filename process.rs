@@ -166,6 +166,7 @@ impl Process {
     pub(crate) fn task_state(&self, tid: Pid) -> Option<TaskState> {
         match tid {
             _ if self.is_dead() => None,
+            _ if self.group.group_has_exited() => Some(TaskState::Exited),
             _ if self.is_frozen() => Some(TaskState::Frozen),
             0 => pid::task_state(self.pid),
             _ => pid::task_state(tid),

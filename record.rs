@@ -5,8 +5,14 @@
 #[macro_use]
 pub(crate) mod log;
 
+pub(crate) mod cause;
 pub(crate) mod counters;
+pub(crate) mod devices;
 pub(crate) mod failure;
+pub(crate) mod failure_record;
+pub(crate) mod folding;
+pub(crate) mod head;
 pub(crate) mod history;
 pub(crate) mod lines;
 mod ring;
+pub(crate) mod slow;

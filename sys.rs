@@ -26,6 +26,7 @@ pub(crate) mod misc;
 pub(crate) mod netlink;
 pub(crate) mod pages;
 pub(crate) mod params;
+pub(crate) mod percpu;
 pub(crate) mod pid;
 pub(crate) mod placement;
 pub(crate) mod poll;

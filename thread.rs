@@ -52,6 +52,8 @@ pub(crate) struct Threads {
     /// Some thread has called `poll`.
     is_polled: bool,
     oneway_spam_detection_enabled: bool,
+    /// The kernel log has been told that `RLIMIT_NICE` keeps a thread from inheriting a priority.
+    has_logged_rlimit_nice: bool,
 }
 
 #[derive(Default)]

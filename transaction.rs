@@ -129,6 +129,7 @@ pub(crate) fn reply(
     }
     // This may end a call of the thread's own, whose result must follow the completion.
     let in_reply_to = guard.pop_incoming(thread, call);
+    log::note_reply(guard, &in_reply_to, transaction.header.start_time);
 
     let was_sent = guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop)));
 

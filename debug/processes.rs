@@ -26,6 +26,10 @@ pub(super) fn show(view: &View, out: &mut Out<'_>) -> fmt::Result {
         show_calls(guard, out)?;
         show_pool(guard, out)?;
         show_space(guard, out)?;
+        let nodes = guard.nodes.len();
+        let handles = guard.refs.len();
+        let mount = process.context.mount_id;
+        writeln!(out, " nodes={nodes} handles={handles} mount={mount}")?;
     }
     Ok(())
 }
@@ -74,7 +78,7 @@ fn show_space(guard: &mut Guard<'_>, out: &mut Out<'_>) -> fmt::Result {
     )?;
     let mapping = guard.buffers.size();
     let oneway_free = guard.buffers.free_async_space();
-    writeln!(
+    write!(
         out,
         "mapping={mapping} used={used} oneway_free={oneway_free}"
     )

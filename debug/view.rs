@@ -12,7 +12,7 @@ use crate::{
     },
     record::{
         counters::Counters,
-        history::{Failures, LocalHistory},
+        history::{LocalHistory, Records},
     },
     sys::{prelude::*, task},
 };
@@ -54,10 +54,10 @@ impl View {
         }
     }
 
-    pub(super) fn failures(&self) -> &Failures {
+    pub(super) fn records(&self) -> &Records {
         match self {
-            Self::Global(driver) => &driver.history.failures,
-            Self::Local(_, history) => &history.failures,
+            Self::Global(driver) => &driver.history.records,
+            Self::Local(_, history) => &history.records,
         }
     }
 

@@ -12,7 +12,7 @@ use super::{
     walk, View,
 };
 use crate::{
-    defs::{names::ShortName, Header, Party},
+    defs::{names::ShortName, tf, Header, Party, Pid},
     node::NodeId,
     process::{Guard, Process},
     record::lines::{Named, NotRunning, Unfreed},
@@ -21,7 +21,10 @@ use crate::{
         stack::{CallState, IncomingId},
         todo::TodoList,
     },
-    transaction::buffer::Stage,
+    transaction::{
+        buffer::{BufferId, Stage},
+        log::space_in_handlers,
+    },
 };
 
 /// A chain is spelt out up to this length. Its end is always named.
@@ -36,6 +39,18 @@ const SPAWN_TIMEOUT_NS: u64 = 1_000_000_000;
 /// A process is listed if it has left at least one such part of its mapping unfreed.
 const UNFREED_FRACTION: u32 = 4;
 
+/// A call that nobody waits for has this as its caller, which is no thread's id.
+const NO_CALLER: Pid = -1;
+
+/// The fields that end the line of a call or a oneway call.
+struct Tail {
+    mount: u32,
+    /// A thread has read the call at this time.
+    received_at: Option<u64>,
+    /// The call's data is here in the receiver's mapping.
+    offset: Option<usize>,
+}
+
 struct Detail {
     header: Header,
     from_name: ShortName<16>,
@@ -48,6 +63,7 @@ struct Detail {
     task_state: Option<TaskState>,
     /// When the pool that it is queued for was asked for a thread that has not come.
     asked_at: Option<u64>,
+    tail: Tail,
 }
 
 pub(super) fn show(view: &View, out: &mut Out<'_>) -> fmt::Result {
@@ -118,7 +134,7 @@ fn add_process(graph: &mut Graph<Detail>, process: &Arc<Process>, now: u64) -> f
     walk::each(
         guard,
         |inner, last| inner.calls.incoming().after(last),
-        |guard, call| match blocked_call(guard, call, pool, is_starved) {
+        |guard, call| match describe_call(guard, call, pool, is_starved) {
             // Leaving newer calls out makes all that remain calls that were open at one instant.
             Some(call) if call.start_time <= now => walk::push(guard, &mut graph.calls, call),
             _ => Ok(()),
@@ -126,19 +142,23 @@ fn add_process(graph: &mut Graph<Detail>, process: &Arc<Process>, now: u64) -> f
     )
 }
 
-/// Describes a call, unless no thread waits for it any more.
-fn blocked_call(
+/// Describes a call, unless it ends meanwhile.
+fn describe_call(
     guard: &mut Guard<'_>,
     id: IncomingId,
     pool: usize,
     is_starved: bool,
 ) -> Option<Call<Detail>> {
     let call = &guard.calls.incoming()[id];
-    let caller = call.caller.call_ref()?.clone();
+    let caller = call.caller.call_ref().cloned();
+    let is_being_handled = matches!(call.state, CallState::Handling(_) | CallState::Orphaned);
     let to = guard.process;
     let detail = Detail {
         header: call.header,
-        from_name: caller.process.name(),
+        from_name: caller
+            .as_ref()
+            .map(|it| it.process.name())
+            .unwrap_or_default(),
         to: Party {
             pid: to.pid,
             tid: call.state.tid(),
@@ -146,13 +166,18 @@ fn blocked_call(
         to_name: to.name(),
         context: to.context.short_name,
         node: call.node_debug_id,
-        is_being_handled: matches!(call.state, CallState::Handling(_) | CallState::Orphaned),
+        is_being_handled,
         is_starved: is_starved && call.state == CallState::Queued,
         task_state: to.task_state(call.state.tid()),
         asked_at: guard
             .threads
             .spawn_requested_at()
             .filter(|_| call.state == CallState::Queued),
+        tail: Tail::new(
+            guard,
+            call.buffer,
+            is_being_handled.then_some(call.received_at),
+        ),
     };
     let location = match call.state {
         CallState::Queued => Location::Pool(pool),
@@ -167,9 +192,10 @@ fn blocked_call(
         (CallState::Handling(_), None) => start_time.saturating_sub(CLOCK_SKEW_NS),
         _ => start_time,
     };
-    let is_awaited = guard.unlocked(move || caller.is_awaited());
-    is_awaited.then_some(Call {
-        caller: from.tid,
+    let is_awaited = guard.unlocked(move || caller.is_some_and(|caller| caller.is_awaited()));
+    // A call that ends leaves its receiver's records before it leaves its caller's.
+    (is_awaited || guard.calls.incoming().get(id).is_some()).then_some(Call {
+        caller: if is_awaited { from.tid } else { NO_CALLER },
         start_time,
         held_since,
         location,
@@ -209,7 +235,12 @@ fn show_call(
     } else {
         "queued"
     };
-    write!(out, "kind=call id={id} context={context} {caller} {to} ")?;
+    let is_abandoned = analysis
+        .calls
+        .get(number)
+        .is_some_and(|call| call.caller == NO_CALLER);
+    let kind = if is_abandoned { "abandoned" } else { "call" };
+    write!(out, "kind={kind} id={id} context={context} {caller} {to} ")?;
     write!(
         out,
         "node={node} code={code} age_ms={age_ms} state={state} "
@@ -236,13 +267,14 @@ fn show_call(
     }
     writeln!(
         out,
-        "{}{}",
+        "{}{}{}",
         NotRunning("to", call.task_state),
-        NotRunning("end", end.task_state)
+        NotRunning("end", end.task_state),
+        call.tail
     )
 }
 
-/// Prints a line for a node whose oneway calls wait behind a buffer that its owner has not freed.
+/// Prints a line for a node that has a oneway call, and counts those that wait behind it.
 fn show_async_todo(
     view: &View,
     guard: &mut Guard<'_>,
@@ -251,19 +283,17 @@ fn show_async_todo(
 ) -> fmt::Result {
     let owner = guard.process;
     let node = &guard.nodes[id];
-    let Some(first) = node
-        .async_transaction
-        .filter(|_| node.async_todo.is_linked())
-    else {
+    let Some(first) = node.async_transaction else {
         return Ok(());
     };
     let node = node.debug_id;
     let header = guard.buffers[first].header;
     let from_name = guard.buffers.sender_of(first).name;
-    let state = match guard.buffers[first].stage {
-        Stage::Delivered => "unfreed",
-        Stage::Busy | Stage::Queued => "queued",
-    };
+    let buffer = &guard.buffers[first];
+    let is_read = buffer.stage == Stage::Delivered;
+    let state = if is_read { "unfreed" } else { "queued" };
+    let reader = is_read.then_some(buffer.received_by);
+    let tail = Tail::new(guard, first, is_read.then_some(buffer.received_at));
     let waiting = walk::count_transactions(guard, TodoList::Async(id))?;
 
     let Header {
@@ -280,7 +310,11 @@ fn show_async_todo(
     write!(out, "kind=oneway id={id} context={context} {from} ")?;
     write!(out, "to_pid={pid} to_name={name} node={node} code={code} ")?;
     write!(out, "age_ms={age_ms} state={state} waiting={waiting}")?;
-    writeln!(out, "{}", NotRunning("to", owner.task_state(0)))
+    write!(out, "{}", NotRunning("to", owner.task_state(0)))?;
+    if let Some(reader) = reader {
+        write!(out, " to_tid={}", view.pid(reader))?;
+    }
+    writeln!(out, "{tail}")
 }
 
 /// Prints a line for a process that keeps much of what it has read, besides the calls that it is handling.
@@ -291,19 +325,9 @@ fn show_unfreed(view: &View, guard: &mut Guard<'_>, out: &mut Out<'_>) -> fmt::R
     if !is_much(unfreed.bytes) {
         return Ok(());
     }
-    walk::each(
-        guard,
-        |inner, last| inner.calls.incoming().after(last),
-        |guard, call| {
-            let call = &guard.calls.incoming()[call];
-            let buffer = guard.buffers.get(call.buffer);
-            if let Some(buffer) = buffer.filter(|it| it.stage == Stage::Delivered) {
-                unfreed.bytes = unfreed.bytes.saturating_sub(buffer.span().len() as u32);
-                unfreed.buffers = unfreed.buffers.saturating_sub(1);
-            }
-            Ok(())
-        },
-    )?;
+    let handling = space_in_handlers(guard);
+    unfreed.bytes = unfreed.bytes.saturating_sub(handling.bytes);
+    unfreed.buffers = unfreed.buffers.saturating_sub(handling.buffers);
     if !is_much(unfreed.bytes) {
         return Ok(());
     }
@@ -316,7 +340,46 @@ fn show_unfreed(view: &View, guard: &mut Guard<'_>, out: &mut Out<'_>) -> fmt::R
         "kind=space context={context} to_pid={pid} to_name={name} "
     )?;
     write!(out, "state=unfreed mapping={mapping}{}", Unfreed(unfreed))?;
-    writeln!(out, "{}", NotRunning("to", owner.task_state(0)))
+    let mount = owner.context.mount_id;
+    writeln!(
+        out,
+        "{} mount={mount}",
+        NotRunning("to", owner.task_state(0))
+    )
+}
+
+impl Tail {
+    fn new(guard: &Guard<'_>, buffer: BufferId, received_at: Option<u64>) -> Self {
+        // No tool is shown the way to data that its sender has marked as secret.
+        let buffer = guard
+            .buffers
+            .get(buffer)
+            .filter(|it| it.header.flags & tf::CLEAR_BUF == 0);
+        // What lies at the offset of a call without data belongs to some other call.
+        let buffer = buffer.filter(|it| it.layout.data != 0);
+        Self {
+            mount: guard.process.context.mount_id,
+            received_at,
+            offset: buffer.map(|buffer| buffer.span().start),
+        }
+    }
+}
+
+/// Prints the fields, each with a space before it.
+impl fmt::Display for Tail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(received_at) = self.received_at {
+            write!(
+                f,
+                " handling_ms={}",
+                sys::now().saturating_sub(received_at) / 1_000_000
+            )?;
+        }
+        if let Some(offset) = self.offset {
+            write!(f, " offset={offset}")?;
+        }
+        write!(f, " mount={}", self.mount)
+    }
 }
 
 fn age_ms(header: &Header, now: u64) -> u64 {

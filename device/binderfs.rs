@@ -66,10 +66,14 @@ pub(crate) struct Binderfs {
     spare_minors: u32,
     root: fs::Dir<Self>,
     /// This limit and the count below are `Relaxed`, because neither guards any other data.
+    /// This is the minor of the superblock's device number.
+    id: u32,
     max_devices: AtomicU32,
     /// This counts the devices that have a name or are open.
     devices: Arc<AtomicU32>,
     stats: Option<Stats>,
+    /// This differs from `stats` if the parameter `local_logs` has overruled it.
+    asked_stats: Option<Stats>,
     logs: Option<MountLogs<fs::Dir<Self>>>,
     _control: DeviceNumber,
     _features: Vec<<fs::Dir<Self> as Dir<Text>>::File>,
@@ -79,6 +83,7 @@ pub(crate) struct Binderfs {
 pub(crate) struct Mounted {
     /// This is the mount's list of processes, which it has only if it has logs.
     pub(crate) mount: Option<Arc<Mount>>,
+    pub(crate) mount_id: u32,
     _number: DeviceNumber,
     _count: DeviceCount,
 }
@@ -114,6 +119,7 @@ impl Binderfs {
         let raw_number = number.raw();
         let mounted = Mounted {
             mount: self.logs.as_ref().map(|logs| logs.mount.clone()),
+            mount_id: self.id,
             _number: number,
             _count: count,
         };
@@ -187,6 +193,13 @@ impl FileSystem for Binderfs {
         let spare_minors = if is_trusted { 0 } else { SPARE_MINORS };
         let control = DeviceNumber::allocate(major, spare_minors)?;
         root.control(&CName::new(names::CONTROL), control.raw())?;
+        let stats = options.stats.map(|asked| {
+            if params::local_logs() {
+                Stats::Local
+            } else {
+                asked
+            }
+        });
         let add_logs = |stats| {
             let dir = root.subdir(&CName::new(names::LOGS))?;
             dir.numbered_subdir(&CName::new(PROC))?;
@@ -196,10 +209,12 @@ impl FileSystem for Binderfs {
             shared: shared.clone(),
             major: major.clone(),
             spare_minors,
+            id: root.minor_of_superblock()?,
             max_devices: AtomicU32::new(options.max),
             devices: Arc::new(AtomicU32::new(0), heap::flags())?,
-            stats: options.stats,
-            logs: options.stats.map(add_logs).transpose()?,
+            stats,
+            asked_stats: options.stats,
+            logs: stats.map(add_logs).transpose()?,
             _control: control,
             _features: Self::add_features(shared, &root)?,
             root,
@@ -211,7 +226,7 @@ impl FileSystem for Binderfs {
     }
 
     fn remount(&self, options: &Options) -> Result {
-        if options.stats != self.stats {
+        if ![self.stats, self.asked_stats].contains(&options.stats) {
             return Err(EINVAL);
         }
         self.max_devices.store(options.max, Relaxed);

@@ -9,7 +9,11 @@ use crate::{
     },
     node::{self, WeakNodeRef},
     process::{driver::Driver, mount::Mount, Process},
-    record::{history::LocalHistory, log},
+    record::{
+        devices::{DeviceStats, Listed},
+        history::{LocalHistory, Records},
+        log,
+    },
     sys::{
         heap,
         prelude::*,
@@ -24,6 +28,11 @@ pub(crate) struct Context {
     pub(crate) driver: Arc<Driver>,
     /// The binderfs that has the device, if that was mounted with logs.
     pub(crate) mount: Option<Arc<Mount>>,
+    /// The logs know the device's binderfs by this number, which is 0 for a misc device.
+    pub(crate) mount_id: u32,
+    pub(crate) stats: Arc<DeviceStats>,
+    /// The device is in the driver's list, and in its mount's if that has local logs.
+    _listed: (Listed, Option<Listed>),
     name: KVec<u8>,
     /// Records keep this name, because they outlive the context.
     pub(crate) short_name: ShortName<32>,
@@ -43,15 +52,28 @@ impl Context {
     pub(crate) fn new(
         driver: &Arc<Driver>,
         mount: Option<Arc<Mount>>,
+        mount_id: u32,
         name: &[u8],
     ) -> Result<Arc<Self>> {
         let mut owned_name = KVec::new();
         owned_name.extend_from_slice(name, heap::flags())?;
+        let short_name = ShortName::new(name);
+        let stats = DeviceStats::new(short_name, mount_id)?;
+        let serial = driver.new_serial();
+        let list_in = |records: &Records| Listed::new(&records.devices, serial, &stats);
+        let local = mount.as_ref().and_then(|mount| mount.history.as_ref());
+        let listed = (
+            list_in(&driver.history.records)?,
+            local.map(|it| list_in(&it.records)).transpose()?,
+        );
         let context = pin_init!(Self {
             driver: driver.clone(),
             mount,
+            mount_id,
+            stats,
+            _listed: listed,
             name: owned_name,
-            short_name: ShortName::new(name),
+            short_name,
             manager <- new_spinlock!(Manager::default(), "binder::manager"),
         });
         Arc::pin_init(context, heap::flags())

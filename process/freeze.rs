@@ -10,7 +10,7 @@ use crate::{
     death::{self, Event},
     sys::{prelude::*, sync::CondVarTimeoutResult, wait::msecs_to_jiffies},
     thread::stack::CallState,
-    transaction::buffer::Stage,
+    transaction::{buffer::Stage, log::log_failed_freeze},
 };
 
 #[derive(Default)]
@@ -63,6 +63,9 @@ impl Process {
         // A thaw may have come while this waited.
         guard.freeze.is_frozen &= result.is_ok();
         self.is_frozen.store(guard.freeze.is_frozen, Relaxed);
+        if result == Err(EAGAIN) {
+            log_failed_freeze(&mut guard);
+        }
         result.inspect(|()| death::notify_watchers(&mut guard, Event::Freeze))
     }
 

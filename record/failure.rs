@@ -4,6 +4,7 @@
 
 use core::fmt;
 
+use super::cause::Cause;
 use crate::{
     allocator::NoSpace,
     defs::{br, limits::Limit, payload::PayloadError, ExtendedError},
@@ -113,45 +114,61 @@ impl TransactionError {
     }
 }
 
+impl TransactionError {
+    /// Returns the cause, and the detail unless the error's own field has that.
+    fn classify(self) -> (Cause, &'static str) {
+        match self {
+            Self::Malformed(_) => (Cause::Malformed, ""),
+            Self::Limit(_) => (Cause::Limit, ""),
+            Self::BadTarget => (Cause::BadTarget, "no-strong-handle"),
+            Self::OwnProcess => (Cause::BadTarget, "own-process"),
+            Self::NoManager => (Cause::Dead, "no-context-manager"),
+            Self::Dead => (Cause::Dead, "already-dead"),
+            Self::Died => (Cause::Dead, "died-meanwhile"),
+            Self::NoMapping => (Cause::Dead, "no-mapping"),
+            Self::Frozen => (Cause::Frozen, "receiver-is-frozen"),
+            Self::Security(Hook::Call) => (Cause::Security, "call"),
+            Self::Security(Hook::TransferBinder) => (Cause::Security, "transfer-binder"),
+            Self::Security(Hook::TransferFile) => (Cause::Security, "transfer-file"),
+            Self::Secctx(_) => (Cause::Security, "no-security-context"),
+            Self::Protocol(Misuse::ReplyWithoutCall) => (Cause::Protocol, "reply-without-call"),
+            Self::Protocol(Misuse::CallWhileWaiting) => (Cause::Protocol, "call-while-waiting"),
+            Self::Protocol(Misuse::CallWithUnreadTransaction) => {
+                (Cause::Protocol, "call-with-unread-message")
+            }
+            Self::NoSpace(NoSpace::LargerThanMapping) => (Cause::TooLarge, "larger-than-mapping"),
+            Self::NoSpace(NoSpace::LargerThanOnewaySpace) => {
+                (Cause::TooLarge, "larger-than-oneway-space")
+            }
+            Self::NoSpace(NoSpace::LargerThanShare) => {
+                (Cause::TooLarge, "larger-than-senders-share")
+            }
+            Self::NoSpace(NoSpace::MappingFull) => (Cause::MappingFull, "no-gap-large-enough"),
+            Self::NoSpace(NoSpace::OnewayFull) => (Cause::OnewayFull, "half-of-mapping"),
+            Self::NoSpace(NoSpace::OnewayShare) => (Cause::OnewayShare, "senders-share"),
+            Self::NoMemory => (Cause::NoMemory, "allocation-failed"),
+            Self::ReceiverFds => (Cause::Receiver, "no-free-fd"),
+            Self::ReceiverBuffer => (Cause::Receiver, "bad-read-buffer"),
+            Self::TimedOut(TimedOut::Queued) => (Cause::TimedOut, "queued"),
+            Self::TimedOut(TimedOut::Handling) => (Cause::TimedOut, "handling"),
+        }
+    }
+
+    pub(crate) fn cause(self) -> Cause {
+        self.classify().0
+    }
+}
+
 /// Prints the fields of a record in `failures`.
 impl fmt::Display for TransactionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (cause, detail) = match *self {
-            Self::Malformed(error) => return write!(f, "cause=malformed detail={error}"),
-            Self::Limit(limit) => {
-                return write!(f, "cause=limit detail={limit} limit={}", limit.value())
-            }
-            Self::BadTarget => ("bad-target", "no-strong-handle"),
-            Self::OwnProcess => ("bad-target", "own-process"),
-            Self::NoManager => ("dead", "no-context-manager"),
-            Self::Dead => ("dead", "already-dead"),
-            Self::Died => ("dead", "died-meanwhile"),
-            Self::NoMapping => ("dead", "no-mapping"),
-            Self::Frozen => ("frozen", "receiver-is-frozen"),
-            Self::Security(Hook::Call) => ("security", "call"),
-            Self::Security(Hook::TransferBinder) => ("security", "transfer-binder"),
-            Self::Security(Hook::TransferFile) => ("security", "transfer-file"),
-            Self::Secctx(_) => ("security", "no-security-context"),
-            Self::Protocol(Misuse::ReplyWithoutCall) => ("protocol", "reply-without-call"),
-            Self::Protocol(Misuse::CallWhileWaiting) => ("protocol", "call-while-waiting"),
-            Self::Protocol(Misuse::CallWithUnreadTransaction) => {
-                ("protocol", "call-with-unread-message")
-            }
-            Self::NoSpace(NoSpace::LargerThanMapping) => ("too-large", "larger-than-mapping"),
-            Self::NoSpace(NoSpace::LargerThanOnewaySpace) => {
-                ("too-large", "larger-than-oneway-space")
-            }
-            Self::NoSpace(NoSpace::LargerThanShare) => ("too-large", "larger-than-senders-share"),
-            Self::NoSpace(NoSpace::MappingFull) => ("mapping-full", "no-gap-large-enough"),
-            Self::NoSpace(NoSpace::OnewayFull) => ("oneway-full", "half-of-mapping"),
-            Self::NoSpace(NoSpace::OnewayShare) => ("oneway-share", "senders-share"),
-            Self::NoMemory => ("no-memory", "allocation-failed"),
-            Self::ReceiverFds => ("receiver", "no-free-fd"),
-            Self::ReceiverBuffer => ("receiver", "bad-read-buffer"),
-            Self::TimedOut(TimedOut::Queued) => ("timed-out", "queued"),
-            Self::TimedOut(TimedOut::Handling) => ("timed-out", "handling"),
-        };
-        write!(f, "cause={cause} detail={detail}")
+        let (cause, detail) = self.classify();
+        write!(f, "cause={cause} detail=")?;
+        match *self {
+            Self::Malformed(error) => write!(f, "{error}"),
+            Self::Limit(limit) => write!(f, "{limit} limit={}", limit.value()),
+            _ => f.write_str(detail),
+        }
     }
 }
 

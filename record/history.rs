@@ -1,36 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The latest transactions and failures, for the logs to show.
-
-use core::mem;
+//! The latest transactions, failures and slow calls, for the logs to show.
 
 use super::{
-    lines::{FailureRecord, LogEntry},
-    ring::Ring,
+    devices::DeviceList, failure_record::FailureRecord, folding::FoldingLog, head::Head,
+    lines::LogEntry, ring::Ring, slow::SlowCalls,
 };
-use crate::{
-    defs::Pid,
-    sys::{
-        self,
-        heap::{self, NoMemory, Vec},
-        netlink::Family,
-        pid::PidRef,
-        prelude::*,
-    },
+use crate::sys::{
+    self,
+    heap::{self, NoMemory, Vec},
+    netlink::Family,
+    prelude::*,
 };
 
 /// How many lines the two transaction logs have.
 const LOG_LINES: usize = 32;
 const FAILURE_RECORDS: usize = 64;
 
-/// Has a reference for each of [`FailureRecord::pids`], so that they can be translated
-/// after the tasks are gone.
-type PidRefs = [Option<PidRef>; 7];
+/// This many calls can be between the freeing of their buffers and their ends, and keep their heads.
+const SAVED_HEADS: usize = 32;
 
 pub(crate) struct History {
     /// Each CPU has a ring, so that a call writes no shared cache line.
     sent: KVec<Ring<LogEntry, LOG_LINES>>,
-    pub(crate) failures: Failures,
+    pub(crate) records: Records,
+    /// This has the heads of calls that may still get a record, by their debug ids.
+    saved_heads: Ring<(u32, Head), SAVED_HEADS>,
     pub(crate) reports: Family,
 }
 
@@ -42,7 +37,8 @@ impl History {
         }
         Ok(Self {
             sent,
-            failures: Failures::new()?,
+            records: Records::new()?,
+            saved_heads: Ring::new()?,
             reports: Family::new(b"binder", 1, b"report")?,
         })
     }
@@ -52,6 +48,16 @@ impl History {
         if let Some(ring) = self.sent.get(sys::current_cpu() as usize) {
             ring.push(entry);
         }
+    }
+
+    /// Keeps the head of a call whose buffer is being freed, for a while.
+    pub(crate) fn save_head(&self, debug_id: u32, head: Head) {
+        self.saved_heads.push(&(debug_id, head));
+    }
+
+    pub(crate) fn saved_head(&self, debug_id: u32) -> Option<Head> {
+        self.saved_heads
+            .find_map(|(id, head)| (*id == debug_id).then_some(*head))
     }
 
     /// Returns the latest entries of all CPUs, the oldest first.
@@ -72,13 +78,16 @@ impl History {
 /// The history of a mount with `stats=local`, from which no other mount can push a record out.
 pub(crate) struct LocalHistory {
     sent: Ring<LogEntry, LOG_LINES>,
-    pub(crate) failures: Failures,
+    pub(crate) records: Records,
 }
 
 impl LocalHistory {
     pub(crate) fn new() -> Result<Arc<Self>> {
-        let (sent, failures) = (Ring::new()?, Failures::new()?);
-        Ok(Arc::new(Self { sent, failures }, heap::flags())?)
+        let history = Self {
+            sent: Ring::new()?,
+            records: Records::new()?,
+        };
+        Ok(Arc::new(history, heap::flags())?)
     }
 
     pub(crate) fn add_sent(&self, entry: &LogEntry) {
@@ -90,73 +99,30 @@ impl LocalHistory {
     }
 }
 
-pub(crate) struct Failures {
-    sends: Ring<LogEntry, LOG_LINES>,
-    /// A record has [`PidRefs`] if a reader is to see the pids of its own namespace.
-    records: Ring<(FailureRecord, Option<PidRefs>), FAILURE_RECORDS>,
+/// What the driver and each mount with `stats=local` keep alike.
+pub(crate) struct Records {
+    failed_sends: Ring<LogEntry, LOG_LINES>,
+    pub(crate) failures: FoldingLog<FailureRecord, FAILURE_RECORDS>,
+    pub(crate) slow_calls: SlowCalls,
+    pub(crate) devices: Arc<DeviceList>,
 }
 
-impl Failures {
+impl Records {
     fn new() -> Result<Self> {
         Ok(Self {
-            sends: Ring::new()?,
-            records: Ring::new()?,
+            failed_sends: Ring::new()?,
+            failures: FoldingLog::new()?,
+            slow_calls: FoldingLog::new()?,
+            devices: DeviceList::new()?,
         })
     }
 
-    pub(crate) fn add_send(&self, entry: &LogEntry) {
-        self.sends.push(entry);
-    }
-
-    /// Adds a record. One that repeats an earlier record replaces it, and takes over its count.
-    pub(crate) fn add(&self, record: &mut FailureRecord) {
-        self.insert(record, None);
-    }
-
-    /// Adds a record whose pids are translated for each reader's pid namespace.
-    pub(crate) fn add_local(
-        &self,
-        record: &mut FailureRecord,
-        find_pid: impl Fn(Pid) -> Option<PidRef>,
-    ) {
-        let mut pid_refs = PidRefs::default();
-        for (pid_ref, &mut pid) in pid_refs.iter_mut().zip(record.pids()) {
-            *pid_ref = find_pid(pid);
-        }
-        self.insert(record, Some(pid_refs));
-    }
-
-    /// The pids of the record that is replaced are dropped without the lock.
-    fn insert(&self, new: &mut FailureRecord, mut pid_refs: Option<PidRefs>) {
-        let like = *new;
-        self.records.overwrite_like(
-            |(old, _)| old.is_repeated_by(&like),
-            |(old, old_pid_refs), is_repeat| {
-                new.repeats = 0;
-                new.first_failed_at = new.failed_at;
-                if is_repeat {
-                    new.repeats = old.repeats + 1;
-                    new.first_failed_at = old.first_failed_at;
-                }
-                *old = *new;
-                mem::swap(old_pid_refs, &mut pid_refs);
-            },
-        );
+    pub(crate) fn add_failed_send(&self, entry: &LogEntry) {
+        self.failed_sends.push(entry);
     }
 
     /// Returns the lines of `failed_transaction_log`, the oldest first.
-    pub(crate) fn sends(&self) -> Result<Vec<LogEntry>, NoMemory> {
-        self.sends.copy(|&entry| entry)
-    }
-
-    /// Returns the lines of `failures`, the oldest first.
-    pub(crate) fn records(&self) -> Result<Vec<FailureRecord>, NoMemory> {
-        self.records.copy(|(record, pid_refs)| {
-            let mut record = *record;
-            for (pid, pid_ref) in record.pids().zip(pid_refs.iter().flatten()) {
-                *pid = pid_ref.as_ref().map_or(0, PidRef::vnr);
-            }
-            record
-        })
+    pub(crate) fn failed_sends(&self) -> Result<Vec<LogEntry>, NoMemory> {
+        self.failed_sends.copy(|&entry| entry)
     }
 }

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The records of transactions and failures, and how the logs spell them.
+//! The record of a send, and the fields that several logs have.
 
 use core::fmt;
 
 use crate::{
     allocator::Usage,
-    defs::{br, name_of, names::ShortName, Header, Kind, Party, Pid},
+    defs::{names::ShortName, Header, Kind, Party},
     record::failure::TransactionError,
     sys::pid::TaskState,
 };
@@ -23,70 +23,6 @@ pub(crate) struct LogEntry {
     /// The transaction was refused for this reason.
     pub(crate) error: Option<TransactionError>,
     pub(crate) context: ShortName<32>,
-}
-
-/// All that is known of a failure.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct FailureRecord {
-    pub(crate) entry: LogEntry,
-    pub(crate) failed_at: u64,
-    pub(crate) from_name: ShortName<16>,
-    pub(crate) to_name: ShortName<16>,
-    pub(crate) object: Option<u32>,
-    pub(crate) space: Option<Space>,
-    /// The same has failed this often before, for the first time at `first_failed_at`.
-    pub(crate) repeats: u64,
-    pub(crate) first_failed_at: u64,
-}
-
-impl FailureRecord {
-    /// Returns whether one process has sent the same kind of transaction to the same place, with the same result.
-    pub(super) fn is_repeated_by(&self, other: &Self) -> bool {
-        let key = |Self { entry, .. }: &Self| {
-            let Header {
-                from, kind, code, ..
-            } = entry.header;
-            (
-                from.pid,
-                entry.to.pid,
-                entry.node,
-                code,
-                kind,
-                entry.error,
-                entry.context.0,
-            )
-        };
-        key(self) == key(other)
-    }
-
-    pub(super) fn pids(&mut self) -> impl Iterator<Item = &mut Pid> {
-        let (from, to) = (&mut self.entry.header.from, &mut self.entry.to);
-        let holders = self.space.iter_mut().flat_map(|space| &mut space.holders);
-        let parties = [&mut from.pid, &mut from.tid, &mut to.pid, &mut to.tid];
-        Iterator::chain(parties.into_iter(), holders.map(|holder| &mut holder.pid))
-    }
-}
-
-/// The receiver's mapping, when a transaction did not fit. All figures are bytes.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Space {
-    pub(crate) needed: u64,
-    pub(crate) mapping: u32,
-    pub(crate) largest_gap: u32,
-    pub(crate) oneway_free: u32,
-    /// The senders that hold most of the space that was lacking, the largest first.
-    pub(crate) holders: [Holder; 3],
-    /// How much of that space the receiver has read and not freed.
-    pub(crate) unfreed: Unfreed,
-    pub(crate) task_state: Option<TaskState>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Holder {
-    pub(crate) pid: Pid,
-    pub(crate) name: ShortName<16>,
-    pub(crate) bytes: u32,
-    pub(crate) buffers: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -122,10 +58,20 @@ pub(crate) fn state_name(task_state: Option<TaskState>) -> &'static str {
         None => "running",
         Some(TaskState::Frozen) => "frozen",
         Some(TaskState::Stopped) => "stopped",
+        Some(TaskState::Exited) => "exited",
     }
 }
 
-struct Seconds(u64);
+pub(super) fn kind_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Call => "call",
+        Kind::Oneway => "oneway",
+        Kind::Reply => "reply",
+    }
+}
+
+/// Prints nanoseconds as seconds.
+pub(super) struct Seconds(pub(super) u64);
 
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -185,86 +131,5 @@ impl fmt::Display for Named {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(role, Party { pid, tid }, name) = self;
         write!(f, "{role}_pid={pid} {role}_tid={tid} {role}_name={name}")
-    }
-}
-
-/// Prints a line of `failures`.
-impl fmt::Display for FailureRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            entry,
-            from_name,
-            to_name,
-            ..
-        } = self;
-        let LogEntry {
-            header:
-                Header {
-                    debug_id: id,
-                    from,
-                    code,
-                    ..
-                },
-            to,
-            context,
-            node,
-            ..
-        } = entry;
-        let kind = match entry.header.kind {
-            Kind::Call => "call",
-            Kind::Oneway => "oneway",
-            Kind::Reply => "reply",
-        };
-        let time = Seconds(self.failed_at);
-        write!(f, "time={time} id={id} kind={kind} context={context} ")?;
-        let (from, to) = (Named("from", *from, *from_name), Named("to", *to, *to_name));
-        write!(f, "{from} {to} ")?;
-        write!(f, "node={node} code={code} size={}", entry.data_size)?;
-        if let Some(error) = entry.error {
-            let result = name_of(br::NAMES, error.return_code());
-            write!(f, " result={result} errno={} {error}", -error.errno())?;
-        }
-        if let Some(object) = self.object {
-            write!(f, " object={object}")?;
-        }
-        if let Some(space) = &self.space {
-            write!(f, " {space}")?;
-        }
-        if self.repeats != 0 {
-            let (count, first) = (self.repeats + 1, Seconds(self.first_failed_at));
-            write!(f, " count={count} first_time={first}")?;
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for Space {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            needed,
-            mapping,
-            largest_gap,
-            oneway_free,
-            holders,
-            unfreed,
-            task_state,
-        } = self;
-        write!(f, "needed={needed} mapping={mapping} ")?;
-        write!(f, "largest_gap={largest_gap} oneway_free={oneway_free}")?;
-        let holders = (1..).zip(holders.iter().filter(|holder| holder.bytes != 0));
-        for (
-            n,
-            Holder {
-                pid,
-                name,
-                bytes,
-                buffers,
-            },
-        ) in holders
-        {
-            write!(f, " holder{n}_pid={pid} holder{n}_name={name}")?;
-            write!(f, " holder{n}_bytes={bytes} holder{n}_buffers={buffers}")?;
-        }
-        write!(f, "{unfreed}{}", NotRunning("to", *task_state))
     }
 }

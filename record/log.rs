@@ -5,7 +5,7 @@
 use core::fmt;
 
 use crate::{
-    defs::Party,
+    defs::{Party, Pid},
     sys::{self, params, prelude::*, task},
 };
 
@@ -46,6 +46,17 @@ pub(crate) fn line(text: fmt::Arguments<'_>) {
     if sys::may_log() {
         pr_info!("{}\n", text);
     }
+}
+
+/// Says that the handlers of a process cannot inherit `nice`. Returns whether the line was written.
+#[cold]
+pub(crate) fn rlimit_nice_is_too_low(pid: Pid, nice: impl fmt::Display) -> bool {
+    let is_written = Topic::UserError.is_on() && sys::may_log();
+    if is_written {
+        let text = "RLIMIT_NICE is too low for its threads to inherit a caller's nice";
+        pr_info!("{}\n", format_args!("{pid}: {text} {nice}"));
+    }
+    is_written
 }
 
 pub(crate) fn error_line(text: fmt::Arguments<'_>) {

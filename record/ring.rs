@@ -24,16 +24,19 @@ impl<T, const N: usize> Records<T, N> {
         (self.written.saturating_sub(N as u64)..self.written).map(|number| number as usize % N)
     }
 
-    /// Moves the newest record that fits behind all others.
-    fn make_newest(&mut self, fits: impl Fn(&T) -> bool) -> Option<()> {
-        let is_it = |&index: &usize| self.records.get(index).is_some_and(&fits);
-        let found = self.indices().rev().find(is_it)?;
-        let later = self.indices().skip_while(|&index| index != found).skip(1);
-        later.fold(found, |index, next| {
+    /// Moves the record at the index `chosen` behind all others.
+    fn make_newest(&mut self, chosen: usize) {
+        let later = self.indices().skip_while(|&index| index != chosen).skip(1);
+        later.fold(chosen, |index, next| {
             self.records.swap(index, next);
             next
         });
-        Some(())
+    }
+
+    /// Returns the records that have been written, in no particular order.
+    fn in_use(&self) -> &[T] {
+        let count = self.written.min(N as u64) as usize;
+        self.records.get(..count).unwrap_or_default()
     }
 }
 
@@ -66,20 +69,27 @@ impl<T: Default + Unpin, const N: usize> Ring<T, N> {
         ring.written += 1;
     }
 
-    /// Has `write` replace the newest record that `fits`, or else the oldest, and tells it which.
+    /// Has `write` replace the record whose index `choose` returns, or else the oldest.
     /// Either way that record is then the newest.
-    pub(super) fn overwrite_like(
+    pub(super) fn overwrite(
         &self,
-        fits: impl Fn(&T) -> bool,
-        write: impl FnOnce(&mut T, bool),
+        choose: impl FnOnce(&[T]) -> Option<usize>,
+        write: impl FnOnce(&mut T),
     ) {
         let ring = &mut *self.0.lock();
-        let is_found = ring.make_newest(fits).is_some();
-        ring.written += u64::from(!is_found);
+        match choose(ring.in_use()) {
+            Some(chosen) => ring.make_newest(chosen),
+            None => ring.written += 1,
+        }
         let newest = ring.indices().next_back();
         if let Some(slot) = newest.and_then(|index| ring.records.get_mut(index)) {
-            write(slot, is_found);
+            write(slot);
         }
+    }
+
+    /// Returns the first result that `pick` has for a record.
+    pub(super) fn find_map<U>(&self, pick: impl Fn(&T) -> Option<U>) -> Option<U> {
+        self.0.lock().in_use().iter().find_map(pick)
     }
 
     /// Appends what `view` makes of each, the oldest first.

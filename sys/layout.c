@@ -168,6 +168,7 @@ static void __used filesystems(void)
 
 	FIELD(super_block, s_blocksize);
 	FIELD(super_block, s_blocksize_bits);
+	FIELD(super_block, s_dev);
 	FIELD(super_block, s_fs_info);
 	FIELD(super_block, s_iflags);
 	FIELD(super_block, s_magic);

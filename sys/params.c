@@ -65,6 +65,14 @@ unsigned int rb_param_oneway_share;
 module_param_call(oneway_share, set_percentage, param_get_uint, &rb_param_oneway_share, 0644);
 MODULE_PARM_DESC(oneway_share, "Percent of a receiver's oneway space that one sender may hold (0: all)");
 
+unsigned int rb_param_slow_call_ms = 100;
+module_param_named(slow_call_ms, rb_param_slow_call_ms, uint, 0644);
+MODULE_PARM_DESC(slow_call_ms, "Keep a record of calls that take longer than this (0: of none)");
+
+bool rb_param_local_logs;
+module_param_named(local_logs, rb_param_local_logs, bool, 0644);
+MODULE_PARM_DESC(local_logs, "Give each new binderfs that asks for stats=global only its own logs");
+
 bool rb_param_wake_on_current_cpu = true;
 module_param_named(wake_on_current_cpu, rb_param_wake_on_current_cpu, bool, 0644);
 MODULE_PARM_DESC(wake_on_current_cpu,

@@ -44,6 +44,12 @@ numbers! {
     stop_on_user_error = rb_param_stop_on_user_error,
     idle_timeout_ms = rb_param_idle_timeout_ms,
     oneway_share = rb_param_oneway_share,
+    slow_call_ms = rb_param_slow_call_ms,
+}
+
+pub(crate) fn local_logs() -> bool {
+    // SAFETY: The variable is a static byte, which C sets only to 0 or 1.
+    unsafe { AtomicBool::from_ptr(&raw mut bindings::rb_param_local_logs) }.load(Relaxed)
 }
 
 pub(crate) fn urgent_first() -> bool {

@@ -37,6 +37,20 @@ bool rb_shim_pid_comm(struct pid *pid, char *name, size_t size)
 	return task;
 }
 
+bool rb_shim_group_has_exited(struct pid *pid)
+{
+	struct task_struct *task;
+
+	guard(rcu)();
+	task = pid_task(pid, PIDTYPE_TGID);
+	return !task || !atomic_read(&task->signal->live);
+}
+
+bool rb_shim_is_in_initial_pid_ns(void)
+{
+	return task_active_pid_ns(current) == &init_pid_ns;
+}
+
 unsigned int rb_shim_task_state(pid_t number)
 {
 	struct task_struct *task;

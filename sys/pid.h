@@ -14,6 +14,8 @@ void rb_shim_get_pid(struct pid *pid);
 struct pid *rb_shim_current_tgid(void);
 pid_t rb_shim_live_vnr(struct pid *pid);
 bool rb_shim_pid_comm(struct pid *pid, char *name, size_t size);
+bool rb_shim_group_has_exited(struct pid *pid);
+bool rb_shim_is_in_initial_pid_ns(void);
 unsigned int rb_shim_task_state(pid_t number);
 
 #endif

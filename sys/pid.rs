@@ -14,6 +14,8 @@ pub(crate) enum TaskState {
     Frozen,
     /// A signal or a debugger has stopped the task.
     Stopped,
+    /// Every thread has exited, and another process has the open file.
+    Exited,
 }
 
 /// Tells why the task with this number does not run, or nothing if it runs or is gone.
@@ -71,6 +73,12 @@ impl PidRef {
     pub(crate) fn has_exited(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { bindings::rb_shim_has_exited(self.0) }
+    }
+
+    /// Tells whether every thread has exited, if this names a thread group.
+    pub(crate) fn group_has_exited(&self) -> bool {
+        // SAFETY: The pointer is null, or our reference.
+        unsafe { bindings::rb_shim_group_has_exited(self.0) }
     }
 
     /// Tells whether this names the current task's thread group.

@@ -137,6 +137,45 @@ bool rb_shim_is_admin(void)
 	return capable(CAP_SYS_ADMIN);
 }
 
+/* The first check keeps an ordinary reader out of the audit log. The second is of the opener. */
+bool rb_shim_reader_may_trace(struct seq_file *file)
+{
+	return ns_capable_noaudit(&init_user_ns, CAP_SYS_PTRACE) &&
+	       file_ns_capable(file->file, &init_user_ns, CAP_SYS_PTRACE);
+}
+
+u64 *rb_shim_alloc_counters(size_t count)
+{
+	return (u64 *)(unsigned long)__alloc_percpu_gfp(count * sizeof(u64), sizeof(u64),
+							GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+}
+
+/* Rust has no address spaces, so it holds the per-CPU pointer as an ordinary one. */
+static u64 __percpu *counter(u64 *counters, size_t index)
+{
+	return (u64 __percpu *)(unsigned long)(counters + index);
+}
+
+void rb_shim_inc_counter(u64 *counters, size_t index)
+{
+	this_cpu_inc(*counter(counters, index));
+}
+
+u64 rb_shim_sum_counter(u64 *counters, size_t index)
+{
+	u64 sum = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		sum += READ_ONCE(*per_cpu_ptr(counter(counters, index), cpu));
+	return sum;
+}
+
+void rb_shim_free_counters(u64 *counters)
+{
+	free_percpu(counter(counters, 0));
+}
+
 bool rb_shim_fatal_signal_pending(void)
 {
 	return fatal_signal_pending(current);

@@ -12,6 +12,7 @@
 #include <linux/mm.h>
 #include <linux/poll.h>
 #include <linux/sched.h>
+#include <linux/seq_file.h>
 #include <linux/sort.h>
 #include <linux/workqueue.h>
 #include <net/genetlink.h>
@@ -35,6 +36,11 @@ unsigned int rb_shim_nr_cpu_ids(void);
 unsigned int rb_shim_current_cpu(void);
 void rb_shim_sort(void *values, size_t count, size_t size, cmp_r_func_t compare, const void *data);
 
+u64 *rb_shim_alloc_counters(size_t count);
+void rb_shim_inc_counter(u64 *counters, size_t index);
+u64 rb_shim_sum_counter(u64 *counters, size_t index);
+void rb_shim_free_counters(u64 *counters);
+
 void rb_shim_count_step(void);
 unsigned int rb_shim_take_steps(void);
 void rb_shim_warn(void);
@@ -52,6 +58,7 @@ void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_ta
 pid_t rb_shim_global_pid(pid_t pid);
 bool rb_shim_has_exited(struct pid *pid);
 bool rb_shim_is_admin(void);
+bool rb_shim_reader_may_trace(struct seq_file *file);
 bool rb_shim_fatal_signal_pending(void);
 bool rb_shim_selinux_is_active(void);
 
@@ -93,6 +100,8 @@ extern unsigned int rb_param_debug_mask;
 extern unsigned int rb_param_stop_on_user_error;
 extern unsigned int rb_param_idle_timeout_ms;
 extern unsigned int rb_param_oneway_share;
+extern unsigned int rb_param_slow_call_ms;
+extern bool rb_param_local_logs;
 extern bool rb_param_wake_on_current_cpu;
 extern bool rb_param_urgent_first;
 void rb_param_listen(void (*listener)(void *), void *data);

@@ -64,3 +64,9 @@ pub(crate) fn fatal_signal_pending() -> bool {
     // SAFETY: There is no precondition.
     unsafe { bindings::rb_shim_fatal_signal_pending() }
 }
+
+/// Tells whether the current task can name every other task.
+pub(crate) fn is_in_initial_pid_ns() -> bool {
+    // SAFETY: There is no precondition.
+    unsafe { bindings::rb_shim_is_in_initial_pid_ns() }
+}

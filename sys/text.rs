@@ -93,6 +93,13 @@ impl Out<'_> {
         Self(file, PhantomData)
     }
 
+    /// Tells whether both the current task and whoever opened the file have `CAP_SYS_PTRACE` in the
+    /// initial user namespace.
+    pub(crate) fn reader_may_trace(&self) -> bool {
+        // SAFETY: The file is being shown.
+        unsafe { bindings::rb_shim_reader_may_trace(self.0) }
+    }
+
     /// Writes bytes that need not be UTF-8.
     pub(crate) fn write_bytes(&mut self, bytes: &[u8]) -> fmt::Result {
         // SAFETY: The file is being shown, and the pointer and the length are those of a slice.

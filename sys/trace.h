@@ -88,6 +88,31 @@ TRACE_EVENT(binder_transaction_received,
 	TP_fast_assign(__entry->debug_id = id;),
 	TP_printk("transaction=%d", __entry->debug_id));
 
+TRACE_EVENT(binder_txn_latency_free,
+	TP_PROTO(u32 id, int from_pid, int from_tid, int pid, int tid, u32 code, u32 flags),
+	TP_ARGS(id, from_pid, from_tid, pid, tid, code, flags),
+	TP_STRUCT__entry(
+		__field(int, debug_id)
+		__field(int, from_proc)
+		__field(int, from_thread)
+		__field(int, to_proc)
+		__field(int, to_thread)
+		__field(unsigned int, code)
+		__field(unsigned int, flags)
+	),
+	TP_fast_assign(
+		__entry->debug_id = id;
+		__entry->from_proc = from_pid;
+		__entry->from_thread = from_tid;
+		__entry->to_proc = pid;
+		__entry->to_thread = tid;
+		__entry->code = code;
+		__entry->flags = flags;
+	),
+	TP_printk("transaction=%d from %d:%d to %d:%d flags=0x%x code=0x%x",
+		  __entry->debug_id, __entry->from_proc, __entry->from_thread, __entry->to_proc,
+		  __entry->to_thread, __entry->flags, __entry->code));
+
 #define BUFFER_PROTO TP_PROTO(u32 id, size_t data, size_t offsets, size_t extra)
 #define BUFFER_ARGS TP_ARGS(id, data, offsets, extra)
 

@@ -44,6 +44,9 @@ tracepoints! {
         id: u32, node: u32, pid: i32, tid: i32, is_reply: bool, code: u32, flags: u32
     );
     pub(crate) fn binder_transaction_received(id: u32);
+    pub(crate) fn binder_txn_latency_free(
+        id: u32, from_pid: i32, from_tid: i32, to_pid: i32, to_tid: i32, code: u32, flags: u32
+    );
     pub(crate) fn binder_transaction_alloc_buf(id: u32, data: usize, offsets: usize, extra: usize);
     pub(crate) fn binder_transaction_buffer_release(
         id: u32, data: usize, offsets: usize, extra: usize

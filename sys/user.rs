@@ -25,6 +25,13 @@ pub(super) unsafe fn copy_in(to: *mut u8, from: u64, length: usize) -> usize {
     unsafe { bindings::_copy_from_user(to.cast(), pointer(from), length) }
 }
 
+/// Copies what is in memory, and tells whether that was all. This never waits for a page.
+pub(crate) fn read_nofault(address: u64, bytes: &mut [u8]) -> bool {
+    let to = bytes.as_mut_ptr().cast();
+    // SAFETY: `to` and the length are those of a slice, and the kernel checks the address.
+    unsafe { bindings::copy_from_user_nofault(to, pointer(address), bytes.len()) == 0 }
+}
+
 #[inline]
 pub(crate) fn read_into(address: u64, bytes: &mut [u8]) -> Result {
     // SAFETY: The pointer and the length are those of a slice.

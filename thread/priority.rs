@@ -26,6 +26,7 @@ use super::{stack::IncomingId, Thread, ThreadId, Threads};
 use crate::{
     defs::priority::{OwnPriority, Priority, Rlimits},
     process::Guard,
+    record::log,
     sys::{
         sched,
         task::{self, Task},
@@ -176,7 +177,14 @@ impl Thread {
     /// Chooses as much of `desired` as the thread's limits allow, for the call above `depth` others.
     ///
     /// With `only_raise`, the thread keeps its priority unless that is less urgent.
-    fn inherit(&mut self, desired: Priority, depth: u16, only_raise: bool) {
+    /// `has_logged_rlimit_nice` belongs to the thread's process.
+    fn inherit(
+        &mut self,
+        desired: Priority,
+        depth: u16,
+        only_raise: bool,
+        has_logged_rlimit_nice: &mut bool,
+    ) {
         let state = &mut self.priority;
         let Some(task) = self.task.as_deref().filter(|task| state.refresh(task)) else {
             return;
@@ -188,6 +196,10 @@ impl Thread {
         };
         if allowed != Some(desired) {
             log_cap(task, desired);
+            if !desired.is_real_time() && !*has_logged_rlimit_nice {
+                *has_logged_rlimit_nice =
+                    log::rlimit_nice_is_too_low(task::tgid(task), desired.level());
+            }
         }
         let Some(allowed) = allowed.filter(|&it| it != state.chosen && it.is_restorable()) else {
             return;
@@ -256,14 +268,19 @@ impl Threads {
         let thread = &mut self.table[thread];
         let saved_priority = thread.priority();
         if desired != saved_priority {
-            thread.inherit(desired, thread.stack_depth, false);
+            thread.inherit(
+                desired,
+                thread.stack_depth,
+                false,
+                &mut self.has_logged_rlimit_nice,
+            );
         }
         saved_priority
     }
 
     /// Chooses `desired` for the rest of a thread's outermost call, if that is more urgent.
     pub(super) fn raise_priority(&mut self, thread: ThreadId, desired: Priority) {
-        self.table[thread].inherit(desired, 0, true);
+        self.table[thread].inherit(desired, 0, true, &mut self.has_logged_rlimit_nice);
     }
 }
 

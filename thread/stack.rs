@@ -42,7 +42,7 @@ mod caller;
 pub(crate) mod timeout;
 
 use caller::with_receiver;
-pub(crate) use caller::{fail_incoming, CallRef, Caller};
+pub(crate) use caller::{fail_incoming, fail_incoming_with_head, CallRef, Caller};
 
 pub(crate) type OutgoingId = Id<Outgoing>;
 pub(crate) type IncomingId = Id<Incoming>;
@@ -119,6 +119,8 @@ pub(crate) struct Incoming {
     pub(crate) buffer: BufferId,
     pub(crate) node_debug_id: u32,
     pub(crate) data_size: u32,
+    /// For the logs: a thread has read the call at this time.
+    pub(crate) received_at: u64,
     /// The handler had this priority before the call, and gets it back with the reply.
     pub(super) saved_priority: Priority,
     /// This is the thread that `state` names.
@@ -245,6 +247,7 @@ impl Calls {
             buffer,
             node_debug_id,
             data_size,
+            received_at: 0,
             saved_priority: Priority::default(),
             handler: ThreadId::default(),
             rank: Rank::default(),
@@ -440,10 +443,11 @@ impl Inner {
 
     /// Puts a call that the thread is reading on its stack.
     #[inline]
-    pub(crate) fn push_incoming(&mut self, thread: ThreadId, id: IncomingId) {
+    pub(crate) fn push_incoming(&mut self, thread: ThreadId, id: IncomingId, now: u64) {
         let thread = &mut self.threads.table[thread];
         let call = &mut self.calls.incoming[id];
         call.state = CallState::Handling(thread.tid);
+        call.received_at = now;
         thread.push(Frame::Incoming(id));
     }
 

@@ -9,13 +9,14 @@ use core::{
 };
 
 use super::{
+    log,
     update::{self, Updates},
     RepliedCall,
 };
 use crate::{
     allocator::{Allocation, Allocator},
     collections::{ensure, Id, Links, SmallVec, Verified},
-    defs::{payload::Layout, priority::Priority, tf, Header, Strength},
+    defs::{payload::Layout, priority::Priority, tf, Header, Pid, Strength},
     node::{put_node_refs, refs, NodeId},
     process::{for_each, Guard, Inner},
     record::failure::TransactionError,
@@ -60,6 +61,9 @@ pub(crate) struct Buffer {
     /// A synchronous call has its record here until it is delivered.
     pub(crate) call: Option<IncomingId>,
     pub(super) in_reply_to: RepliedCall,
+    /// For the logs: a call has been read at this time, by this thread.
+    pub(crate) received_at: u64,
+    pub(crate) received_by: Pid,
     /// A call is to be handled at this priority.
     pub(crate) priority: Priority,
     /// This is the value of a `kuid_t`.
@@ -180,6 +184,7 @@ pub(crate) fn free_delivered(
     buffers[id].trace(trace::binder_transaction_buffer_release);
     // A child that has inherited the device has other files under those numbers.
     let may_close = buffers[id].has_files && guard.process.group.is_current_group();
+    log::check_free(guard, id);
     free_for(guard, id, may_close.then_some(ioctl), reader);
     may_close && ioctl.has_closed_fds()
 }
@@ -191,6 +196,7 @@ pub(super) fn free(guard: &mut Guard<'_>, id: BufferId) {
 
 /// Frees a buffer that has been queued, and will not be delivered.
 pub(crate) fn free_queued(guard: &mut Guard<'_>, id: BufferId) {
+    log::note_unread(guard, id);
     guard.dequeue(Work::Transaction(id));
     guard.dec_outstanding_txns();
     free(guard, id);
@@ -208,10 +214,11 @@ pub(crate) fn take_call(inner: &mut Inner, id: BufferId) -> Option<Incoming> {
 /// Frees a buffer that cannot be delivered, and fails its call if it is a synchronous one.
 #[cold]
 pub(crate) fn discard(guard: &mut Guard<'_>, id: BufferId, error: TransactionError) {
+    let head = log::head_of_buffer(guard, id);
     let call = take_call(guard, id);
     free_queued(guard, id);
     if let Some(call) = call {
-        stack::fail_incoming(guard, call, error);
+        stack::fail_incoming_with_head(guard, call, error, &head);
     }
 }
 
@@ -314,6 +321,7 @@ fn drop_queued_files(guard: &mut Guard<'_>, id: BufferId) {
 /// A buffer that a sender is still filling stays, and that sender frees it.
 pub(crate) fn release_all(guard: &mut Guard<'_>) {
     update::release_all(guard);
+    log::log_unread_oneway(guard);
     // Going by the process's `todo` first fails the calls in the order in which they came.
     while let Some(work) = guard.first_work(TodoList::Process) {
         match work {

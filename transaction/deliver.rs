@@ -56,6 +56,8 @@ pub(crate) fn deliver(
         }
     }
 
+    let tid = guard.threads[thread].tid;
+    let received_at = super::log::note_delivery(guard, id, tid);
     let inner: &mut Inner = guard;
     let buffer = &mut inner.buffers.table[id];
     buffer.stage = Stage::Delivered;
@@ -70,7 +72,7 @@ pub(crate) fn deliver(
     let sender_pid = call.map_or(0, |call| inner.sender_pid(call));
     inner.put_transaction(id, sender_pid, read_buffer);
     match call {
-        Some(call) => inner.push_incoming(thread, call),
+        Some(call) => inner.push_incoming(thread, call, received_at),
         None => inner.dec_outstanding_txns(),
     }
     delivery.buffer = Some(id);

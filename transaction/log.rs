@@ -4,19 +4,30 @@
 
 use core::mem;
 
-use super::{buffer::BufferId, RepliedCall, Transaction};
+use super::{
+    buffer::{BufferId, Stage},
+    RepliedCall, Transaction,
+};
 use crate::{
-    allocator::{NoSpace, UsageByKind},
+    allocator::{NoSpace, Usage, UsageByKind},
     defs::{br, names::ShortName, payload::Layout, Header, Kind, Party, Pid},
     process::{context::Context, for_each, Guard, Process},
     record::{
         failure::{TimedOut, TransactionError},
-        lines::{FailureRecord, Holder, LogEntry, Space, Unfreed},
+        failure_record::{Event, FailureRecord, Holder, Space},
+        head::Head,
+        lines::{LogEntry, Unfreed},
         log,
     },
-    sys::{self, prelude::*, text::CName, trace},
+    sys::{self, prelude::*, text::CName, trace, user},
     thread::{stack::Incoming, todo::CompletionKind},
 };
+
+mod pending;
+mod slow;
+
+pub(crate) use pending::log_failed_freeze;
+pub(super) use {pending::log_unread_oneway, slow::check_free};
 
 impl Transaction<'_> {
     /// Fires the tracepoint `binder_transaction`.
@@ -62,6 +73,9 @@ impl Transaction<'_> {
             }
             Err(error) => self.log_failure(receiver, &entry, error),
         }
+        if self.header.kind != Kind::Reply {
+            context.stats.count_call();
+        }
         context.driver.history.add_sent(&entry);
         if let Some((_, history)) = context.local_history() {
             history.add_sent(&entry);
@@ -77,9 +91,9 @@ impl Transaction<'_> {
         error: TransactionError,
     ) {
         let context = &self.sender.context;
-        context.driver.history.failures.add_send(entry);
+        context.driver.history.records.add_failed_send(entry);
         if let Some((_, history)) = context.local_history() {
-            history.failures.add_send(entry);
+            history.records.add_failed_send(entry);
         }
         let space = match (error, receiver) {
             (TransactionError::NoSpace(reason), Some(receiver)) => {
@@ -94,9 +108,24 @@ impl Transaction<'_> {
             to_name: receiver.map(|receiver| receiver.name()).unwrap_or_default(),
             object: self.bad_object,
             space,
+            to_state: receiver
+                .filter(|_| space.is_some() || error == TransactionError::NoMapping)
+                .and_then(|receiver| receiver.task_state(0)),
             ..FailureRecord::default()
         };
-        add_failure(context, record);
+        // The driver has not read the data of a transaction that it refuses early, so it must not wait
+        // for that now.
+        let data = &self.data.transaction_data;
+        let head = Head::new(&self.header, data.data_size, |bytes| {
+            user::read_nofault(data.buffer, bytes)
+        });
+        add_failure(context, record, &head);
+        let from = if self.header.kind == Kind::Call {
+            self.header.from
+        } else {
+            Party::default()
+        };
+        trace_free(&self.header, from, self.to);
         netlink_report(context, entry, error.return_code());
         if error.is_senders_fault() {
             log::note_user_error();
@@ -148,18 +177,29 @@ impl ReceivedCall {
 impl Process {
     /// Records that a call which this process had accepted has failed. The caller holds no lock.
     #[cold]
-    pub(crate) fn log_failed_call(&self, call: &Incoming, error: TransactionError) {
+    pub(crate) fn log_failed_call(&self, call: &Incoming, error: TransactionError, head: &Head) {
         let received = ReceivedCall::new(self, call);
         let from_name = call.caller.call_ref().map(|caller| caller.process.name());
         let names = [from_name.unwrap_or_default(), received.to_name];
-        self.log_late_failure(received.log_entry(call.header), names, error);
+        self.log_late_failure(received.log_entry(call.header), names, error, head);
+        trace_free(&call.header, Party::default(), received.to);
     }
 
     /// Records that a call which this process had made has timed out. The caller holds no lock.
-    pub(crate) fn log_timeout(&self, header: Header, received: ReceivedCall, stage: TimedOut) {
+    pub(crate) fn log_timeout(
+        &self,
+        header: Header,
+        received: ReceivedCall,
+        stage: TimedOut,
+        head: &Head,
+    ) {
         let names = [self.name(), received.to_name];
         let error = TransactionError::TimedOut(stage);
-        self.log_late_failure(received.log_entry(header), names, error);
+        self.log_late_failure(received.log_entry(header), names, error, head);
+        // A call that is being handled goes on until its reply.
+        if stage == TimedOut::Queued {
+            trace_free(&header, Party::default(), received.to);
+        }
     }
 
     /// Records that a transaction has failed after its sender was done with it.
@@ -168,46 +208,134 @@ impl Process {
         entry: LogEntry,
         [from_name, to_name]: [ShortName<16>; 2],
         error: TransactionError,
+        head: &Head,
     ) {
         let record = FailureRecord {
             entry: LogEntry {
                 error: Some(error),
-                context: self.context.short_name,
                 ..entry
             },
             from_name,
             to_name,
             ..FailureRecord::default()
         };
-        add_failure(&self.context, record);
+        add_failure(&self.context, record, head);
     }
+}
+
+/// Takes note that the thread `tid` reads a buffer. Returns the time, unless it is a reply.
+#[inline]
+pub(super) fn note_delivery(guard: &mut Guard<'_>, id: BufferId, tid: Pid) -> u64 {
+    let pid = guard.process.pid;
+    let buffer = &mut guard.buffers.table[id];
+    match buffer.header.kind {
+        Kind::Call => {}
+        Kind::Oneway => trace_free(&buffer.header, Party::default(), Party { pid, tid: 0 }),
+        Kind::Reply => {
+            trace_free(&buffer.header, Party::default(), Party { pid, tid });
+            return 0;
+        }
+    }
+    buffer.received_by = tid;
+    buffer.received_at = sys::now();
+    buffer.received_at
+}
+
+/// Takes note that a buffer is freed without having been read. Failing its call does that for a call.
+pub(super) fn note_unread(guard: &Guard<'_>, id: BufferId) {
+    let header = &guard.buffers[id].header;
+    if header.kind != Kind::Call {
+        trace_free(
+            header,
+            Party::default(),
+            Party {
+                pid: guard.process.pid,
+                tid: 0,
+            },
+        );
+    }
+}
+
+/// Takes note that `call` is answered at `now`, whether or not the reply can be sent.
+#[inline]
+pub(super) fn note_reply(guard: &mut Guard<'_>, call: &Incoming, now: u64) {
+    let to = Party {
+        pid: guard.process.pid,
+        tid: call.state.tid(),
+    };
+    trace_free(&call.header, Party::default(), to);
+    slow::check_reply(guard, call, now);
+}
+
+/// Fires `binder_txn_latency_free`. The C driver has forgotten the sender of an accepted transaction
+/// by then, and so `from` is 0:0 for those here too.
+#[inline]
+fn trace_free(header: &Header, from: Party, to: Party) {
+    let Header {
+        debug_id,
+        code,
+        flags,
+        ..
+    } = *header;
+    trace::binder_txn_latency_free(debug_id, from.pid, from.tid, to.pid, to.tid, code, flags);
 }
 
 /// Records that the current thread could not be given a reply or a oneway call.
 pub(super) fn log_undelivered(guard: &mut Guard<'_>, id: BufferId, error: TransactionError) {
     let process = guard.process;
+    let entry = LogEntry {
+        to: log::current(),
+        ..entry_of_buffer(guard, id)
+    };
+    let from_name = guard.buffers.sender_of(id).name;
+    let head = head_of_buffer(guard, id);
+    guard.unlocked(|| process.log_late_failure(entry, [from_name, process.name()], error, &head));
+}
+
+fn entry_of_buffer(guard: &Guard<'_>, id: BufferId) -> LogEntry {
     let buffer = &guard.buffers[id];
     let node = buffer.target_node;
     let entry = LogEntry {
         header: buffer.header,
-        to: log::current(),
+        to: Party {
+            pid: guard.process.pid,
+            tid: 0,
+        },
         node: node.map_or(0, |node| guard.nodes[node].debug_id),
         data_size: buffer.layout.data.into(),
         offsets_size: buffer.layout.offsets,
         ..LogEntry::default()
     };
-    let entry = with_call_of_reply(entry, buffer.in_reply_to);
-    let from_name = guard.buffers.sender_of(id).name;
-    guard.unlocked(|| process.log_late_failure(entry, [from_name, process.name()], error));
+    with_call_of_reply(entry, buffer.in_reply_to)
+}
+
+/// Returns the first bytes of a buffer, or none if it has been freed.
+pub(crate) fn head_of_buffer(guard: &Guard<'_>, id: BufferId) -> Head {
+    let Some((buffer, pages)) = guard.buffers.get(id).zip(guard.buffers.pages()) else {
+        return Head::default();
+    };
+    let start = buffer.span().start;
+    Head::new(&buffer.header, buffer.layout.data.into(), |bytes| {
+        pages.access(start..start + bytes.len()).read(start, bytes);
+        true
+    })
+}
+
+/// Returns the first bytes of a call: from its buffer, or as they were saved when that was freed.
+pub(crate) fn head_of_call(guard: &mut Guard<'_>, call: &Incoming) -> Head {
+    if guard.buffers.get(call.buffer).is_some() {
+        return head_of_buffer(guard, call.buffer);
+    }
+    let history = &guard.process.context.driver.history;
+    guard
+        .unlocked(|| history.saved_head(call.header.debug_id))
+        .unwrap_or_default()
 }
 
 /// Finds out who holds the space that a transaction of `needed` bytes has not found.
 fn describe_space(receiver: &Arc<Process>, reason: NoSpace, needed: u64) -> Space {
-    let relevant = |usage: UsageByKind| match reason {
-        NoSpace::LargerThanMapping | NoSpace::MappingFull => usage.all,
-        _ => usage.oneway,
-    };
-    let task_state = receiver.task_state(0);
+    let is_mapping = matches!(reason, NoSpace::LargerThanMapping | NoSpace::MappingFull);
+    let relevant = |usage: UsageByKind| if is_mapping { usage.all } else { usage.oneway };
     let mut guard = receiver.lock();
     let mut space = Space {
         needed,
@@ -216,8 +344,11 @@ fn describe_space(receiver: &Arc<Process>, reason: NoSpace, needed: u64) -> Spac
         oneway_free: guard.buffers.free_async_space(),
         holders: Default::default(),
         unfreed: Unfreed(relevant(guard.buffers.delivered())),
-        task_state,
+        handling: Usage::default(),
     };
+    if is_mapping {
+        space.handling = space_in_handlers(&mut guard);
+    }
     for_each(
         &mut guard,
         |inner, last| inner.buffers.senders().after(last),
@@ -240,6 +371,23 @@ fn describe_space(receiver: &Arc<Process>, reason: NoSpace, needed: u64) -> Spac
     space
 }
 
+/// Returns the space of the synchronous calls that the process has read, and not yet answered.
+pub(crate) fn space_in_handlers(guard: &mut Guard<'_>) -> Usage {
+    let mut usage = Usage::default();
+    for_each(
+        guard,
+        |inner, last| inner.calls.incoming().after(last),
+        |guard, call| {
+            let buffer = guard.buffers.get(guard.calls.incoming()[call].buffer);
+            if let Some(buffer) = buffer.filter(|it| it.stage == Stage::Delivered) {
+                usage.bytes = usage.bytes.saturating_add(buffer.span().len() as u32);
+                usage.buffers += 1;
+            }
+        },
+    );
+    usage
+}
+
 /// Gives the entry of a reply the node and the code of its call.
 fn with_call_of_reply(mut entry: LogEntry, call: RepliedCall) -> LogEntry {
     if entry.header.kind == Kind::Reply {
@@ -250,14 +398,24 @@ fn with_call_of_reply(mut entry: LogEntry, call: RepliedCall) -> LogEntry {
 }
 
 /// Adds a record to `failures`, and to the kernel log.
-fn add_failure(context: &Context, mut record: FailureRecord) {
+fn add_failure(context: &Context, mut record: FailureRecord, head: &Head) {
     record.failed_at = sys::now();
+    record.entry.context = context.short_name;
+    record.mount = context.mount_id;
+    context.stats.count_failure(record.cause());
     if let Some((mount, history)) = context.local_history() {
         let find_pid = |pid| mount.find_pid(pid);
-        history.failures.add_local(&mut record, find_pid);
+        history.records.failures.add_local(record, head, find_pid);
     }
-    context.driver.history.failures.add(&mut record);
+    context
+        .driver
+        .history
+        .records
+        .failures
+        .add(&mut record, head);
     match record.entry.error.map(TransactionError::return_code) {
+        // Android tries to freeze busy apps all the time, so that is no news for the kernel log.
+        _ if matches!(record.event, Event::Freeze { .. }) => {}
         Some(br::DEAD_REPLY) => debug!(DeadCall, "{record}"),
         _ => debug!(FailedCall, "{record}"),
     }

@@ -153,6 +153,8 @@ impl Transaction<'_> {
             call: None,
             in_reply_to: self.in_reply_to,
             priority: self.priority_in(receiver, target),
+            received_at: 0,
+            received_by: 0,
             sender_euid: task::euid(),
             has_files: false,
             is_priority_inherited: false,

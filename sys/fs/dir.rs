@@ -11,6 +11,7 @@ use crate::sys::{
     bindings, errno,
     file::{self, OpenFile},
     heap,
+    minors::MINORS,
     prelude::*,
     text::{self, CName},
     zeroed, THIS_MODULE,
@@ -160,6 +161,17 @@ impl<F: FileSystem> Dir<F> {
             return Err(ENOMEM);
         }
         Ok(Self(WeakDentry { dentry, is_mounted }, PhantomData))
+    }
+
+    /// Returns the minor of the device number that `stat` gives for each file of the filesystem.
+    pub(crate) fn minor_of_superblock(&self) -> Result<u32> {
+        let is_mounted = self.0.is_mounted.0.lock();
+        if !*is_mounted {
+            return Err(ENOENT);
+        }
+        // SAFETY: The lock of `is_mounted` keeps the directory and its superblock.
+        let number = unsafe { (*(*self.0.dentry).d_sb).s_dev };
+        Ok(number % MINORS)
     }
 
     /// Adds a device with the `dev_t` `number`, which lives as long as it has a name or is open.

@@ -8,8 +8,9 @@ use super::{CallResult, Incoming, IncomingId, Outgoing, OutgoingId, OutgoingStat
 use crate::{
     defs::{br, ExtendedError, Pid},
     process::{free_if_unused, Guard, Process},
-    record::failure::TransactionError,
+    record::{failure::TransactionError, head::Head},
     sys::{prelude::*, task, wait},
+    transaction::log::head_of_call,
 };
 
 /// Names the [`Outgoing`] record of a call, in the process that has made it.
@@ -54,9 +55,20 @@ pub(super) fn with_receiver<R>(
 /// Fails a call that the locked process had accepted. This is C's `binder_send_failed_reply`.
 #[cold]
 pub(crate) fn fail_incoming(guard: &mut Guard<'_>, call: Incoming, error: TransactionError) {
+    let head = head_of_call(guard, &call);
+    fail_incoming_with_head(guard, call, error, &head);
+}
+
+/// Does what [`fail_incoming`] does, for a call whose buffer had `head` before it was freed.
+pub(crate) fn fail_incoming_with_head(
+    guard: &mut Guard<'_>,
+    call: Incoming,
+    error: TransactionError,
+    head: &Head,
+) {
     let process = guard.process;
     guard.unlocked(|| {
-        process.log_failed_call(&call, error);
+        process.log_failed_call(&call, error, head);
         call.caller.fail(error.return_code(), None);
     });
 }
@@ -96,7 +108,7 @@ impl Caller {
             let parent = parent.map(|parent| guard.remove_incoming(parent));
             free_if_unused(guard);
             if let Some(mut parent) = parent {
-                process.log_failed_call(&parent, TransactionError::Died);
+                process.log_failed_call(&parent, TransactionError::Died, &Head::default());
                 self.0 = parent.caller.0.take();
                 detail = None;
                 wait::cond_resched();

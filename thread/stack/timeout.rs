@@ -12,10 +12,16 @@ use super::{with_receiver, CallState, Frame, IncomingId, OutgoingId};
 use crate::{
     defs::br,
     process::{Guard, Inner},
-    record::failure::{TimedOut, TransactionError},
+    record::{
+        failure::{TimedOut, TransactionError},
+        head::Head,
+    },
     sys::{self, wait::WakeKind},
     thread::{priority, Thread, ThreadId, Threads},
-    transaction::{buffer, log::ReceivedCall},
+    transaction::{
+        buffer,
+        log::{head_of_buffer, ReceivedCall},
+    },
 };
 
 impl Threads {
@@ -61,13 +67,19 @@ fn time_out(guard: &mut Guard<'_>, thread: ThreadId, call: OutgoingId) {
     guard.fail_outgoing(thread, call, br::FAILED_REPLY, None);
 
     let found = with_receiver(guard, call, |receiver, call| {
-        let received = ReceivedCall::new(receiver.process, &receiver.calls.incoming[call]);
-        (received, withdraw(receiver, call))
+        let incoming = &receiver.calls.incoming[call];
+        let received = ReceivedCall::new(receiver.process, incoming);
+        let head = head_of_buffer(receiver, incoming.buffer);
+        (received, head, withdraw(receiver, call))
     });
     // Without a record in the receiver, the reply was on its way.
-    let (received, stage) = found.unwrap_or((ReceivedCall::unknown(to_pid), TimedOut::Handling));
+    let (received, head, stage) = found.unwrap_or((
+        ReceivedCall::unknown(to_pid),
+        Head::default(),
+        TimedOut::Handling,
+    ));
     let process = guard.process;
-    guard.unlocked(|| process.log_timeout(header, received, stage));
+    guard.unlocked(|| process.log_timeout(header, received, stage, &head));
 }
 
 /// Frees a call of the locked process unless a thread has taken it, and says which it was.

@@ -12,6 +12,7 @@ mod compat;
 mod counts;
 mod deaths;
 mod deferred;
+mod devices;
 mod exits;
 mod failures;
 mod fds;
@@ -34,6 +35,7 @@ mod references;
 mod reports;
 mod scatter_gather;
 mod shrinker;
+mod slow_calls;
 mod stream;
 mod timeouts;
 mod tracepoints;
@@ -74,6 +76,8 @@ pub fn all() -> impl Iterator<Item = Test> {
         local_logs::tests,
         waits::tests,
         failures::tests,
+        slow_calls::tests,
+        devices::tests,
         kernel_log::tests,
         reports::tests,
         tracepoints::tests,

@@ -38,8 +38,9 @@ tests!(
             "time=#.# id=# kind=call context={name} from_pid={from} from_tid={from} from_name=app \
              to_pid={to} to_tid=0 to_name=system\\x20server node=# code=3 size=1056768 \
              result=BR_FAILED_REPLY errno={ENOSPC} cause=too-large detail=larger-than-mapping \
-             needed=1056768 mapping={mapping} largest_gap={mapping} oneway_free={}",
-            mapping / 2
+             needed=1056768 mapping={mapping} largest_gap={mapping} oneway_free={} {} head=%",
+            mapping / 2,
+            mount_field()
         );
         assert_fits(&record.0, &[line]);
         let mount = Binderfs::mount("stats=global").unwrap();
@@ -272,5 +273,100 @@ tests!(
         assert_eq!(*kept, victims);
         one.has(&format!("count=71 first_time={}", first.get("time").unwrap()));
         other.has(&format!("count=70 from_tid={} size={}", threads[1][1].tid(), 169 * KIB));
+    }
+
+    fn space_in_calls_that_are_still_open_is_told_from_space_that_is_kept() {
+        let (server, client) = pair();
+        let message = of_size(300_000);
+        let handlers = [(); 3].map(|()| looper(&server));
+        for handler in &handlers {
+            client.thread().call(0, &message);
+            handler.receive();
+        }
+        let record = || refusal(&client, Call(0, &message));
+        record().has("unfreed_bytes=900000 handling_bytes=900000 handling_buffers=3");
+        handlers[0].transact(&[Answer(&Message::new())]);
+        record().has("unfreed_bytes=900000 handling_bytes=600000 handling_buffers=2");
+    }
+
+    fn a_broadcast_that_fails_for_many_nodes_of_one_receiver_is_one_record() {
+        let (holder, owner) = holder_and_owner();
+        let node = |number: u64| Node { ptr: NODE.ptr + 8 * number, ..NODE };
+        let handles = Vec::from_iter((1..=70).map(|it| publish(&owner, node(it), 0, &holder)));
+        let earlier = refusal(&holder, Call(999, &Message::new()));
+        holder.freeze(owner.pid(), true, 0).unwrap();
+        let mut last = earlier.clone();
+        for handle in handles {
+            last = refusal(&holder, Call(handle, &Message::new()));
+        }
+        last.has("cause=frozen count=70 several_nodes=1");
+        assert!(Record::all_in("failures").ends_with(&[earlier, last]));
+    }
+
+    fn a_fault_of_the_sender_is_kept_for_each_node() {
+        let (holder, owner) = holder_and_owner();
+        let other = publish(&owner, Node { ptr: NODE.ptr + 8, ..NODE }, 0, &holder);
+        for handle in [1, other] {
+            let record = refusal(&holder, Call(handle, &Message::new().object(Object::Handle(9))));
+            assert_eq!(record.get("count"), None);
+        }
+    }
+
+    fn a_receiver_that_dies_with_oneway_calls_unread_leaves_their_count() {
+        let (server, client) = pair();
+        let _read = deliver(&client, &server, Message::new());
+        (5..8).for_each(|code| client.post(0, &Message::oneway().code(code).bytes(b"name")));
+        let parties = format!("from_pid={} to_pid={}", client.pid(), server.pid());
+        let is_its = |record: &Record| record.0.contains(&format!(" from_pid={} ", client.pid()));
+        server.kill();
+        wait_until(|| Record::all_in("failures").iter().any(is_its));
+        last_failure()
+            .has("kind=oneway code=5 cause=dead detail=died-unread unread=3")
+            .has(&parties);
+    }
+
+    fn a_freeze_that_fails_names_the_transaction_in_its_way() {
+        let ((server, client), freezer) = (pair(), process());
+        rename(&client, c"client");
+        rename(&freezer, c"freezer");
+        let refused = |process: &Process, peer: &Process| {
+            assert_eq!(freezer.freeze(process.pid(), true, 0), Err(Errno(libc::EAGAIN)));
+            let record = last_failure();
+            record.has("kind=freeze from_name=freezer result=EAGAIN errno=11 cause=busy");
+            record.has(&format!("to_pid={} peer_pid={}", process.pid(), peer.pid()));
+            record
+        };
+        client.post(0, &Message::oneway().code(4));
+        refused(&server, &client).has("detail=unread-oneway code=4 peer_name=client");
+        server.drain();
+
+        client.call(0, &Message::new().code(5).bytes(b"name"));
+        let id = format!("id={} code=5", client.extended_error().unwrap().id);
+        refused(&client, &server).has("detail=outgoing-call").has(&id);
+        refused(&server, &client).has("detail=incoming-call").has(&head_field(b"name"));
+        let call = server.receive();
+        refused(&server, &client).has("detail=incoming-call count=2").has(&id);
+        server.answer(&call, &Message::new());
+        refused(&client, &server).has("detail=unread-reply code=5");
+    }
+
+    fn a_failed_call_keeps_its_head_unless_that_is_secret() {
+        let (server, client) = pair();
+        let message = || Message::new().bytes(b"name");
+        refusal(&client, Call(9, &message())).has(&head_field(b"name"));
+        assert_eq!(refusal(&client, Call(9, &message().flags(TF_CLEAR_BUF))).get("head"), None);
+
+        // The first call is being handled when its receiver dies, and the second is queued.
+        let callers = [b"read", b"left"].map(|name| {
+            let caller = client.thread();
+            caller.call(0, &Message::new().code(name[0].into()).bytes(name));
+            caller
+        });
+        server.receive();
+        server.kill();
+        callers.iter().for_each(|caller| caller.awaits(&[Complete, DeadReply]));
+        let [.., read, left] = &Record::all_in("failures")[..] else { panic!() };
+        read.has(&head_field(b"read"));
+        left.has(&head_field(b"left"));
     }
 );

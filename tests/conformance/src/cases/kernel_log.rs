@@ -2,7 +2,7 @@
 
 //! `debug_mask` and `stop_on_user_error`.
 
-use crate::support::{logs::*, *};
+use crate::support::{logs::*, priority::*, *};
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::fs::OpenOptionsExt;
@@ -60,13 +60,12 @@ tests!(
     fn each_bit_of_the_mask_logs_its_topic() {
         let (mask, _server) = (Parameter::named("debug_mask"), manager());
         assert_eq!(mask.get(), 7);
-        let too_large = Message { data_size: Some(2 << 20), ..Message::new() };
+        let too_large = Message { data_size: Some(2 << 20), ..of_size(256) };
         lines_of(&mask, 0, free_nothing);
         let failed = lines_of(&mask, 1, |client| client.fails(Call(0, &too_large), ENOSPC));
-        assert!(
-            !is_ours() || failed == [Record::all_in("failures").pop().unwrap().0],
-            "{failed:?}"
-        );
+        // The call's first bytes are private, and stay out of the kernel's log.
+        let record = || Record::all_in("failures").pop().unwrap().0;
+        assert!(!is_ours() || failed == [record().split_once(" head=").unwrap().0], "{failed:?}");
         // Opening, and joining the pool.
         lines_of(&mask, 3, |_| {});
         lines_of(&mask, 8, |_| {});
@@ -124,5 +123,18 @@ tests!(
                 .map_with(MAPPING_SIZE, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE)
                 .is_err()
         });
+    }
+
+    fn a_handler_without_rlimit_nice_is_logged_once_for_its_process() {
+        differs_from_c("logs it for every call");
+        let (mut log, server, client) = (KernelLog::open(), unprivileged_server(0, 0), process());
+        Priority::Normal(-10).give_to(client.tid());
+        let mut lines_after_a_call = || {
+            round_trip(&client, 0, &server);
+            log.about(server.pid()).into_iter().filter(|line| line.contains("RLIMIT_NICE")).count()
+        };
+        // The line is put off while the log's rate limit is reached.
+        wait_until(|| lines_after_a_call() == 1);
+        assert_eq!((0..20).map(|_| lines_after_a_call()).sum::<usize>(), 0);
     }
 );

@@ -167,7 +167,8 @@ tests!(
             drop((server, client));
             wait_until(|| local.listed().is_empty());
             let fields = format!("from_pid={from} from_tid={tid} to_pid={to} holder1_pid={from}");
-            local.record("failures").has(&fields);
+            let failures = local.read("failures");
+            Record(failures.lines().next().unwrap().into()).has(&fields);
             // The other files keep the pids of processes, and not those of their other threads.
             // The kernel frees the last thread's id only after it has told the parent.
             let parties = format!(" {from}:0 to {to}:0 ");
@@ -241,6 +242,10 @@ tests!(
         let local = Local::mount();
         let (server, client) = local.pair();
         client.fails(Call(9, &Message::new()), EINVAL);
+        // A reader touches its memory only if the file has something in it.
+        let slow = deliver(&client, &server, Message::new());
+        std::thread::sleep(std::time::Duration::from_millis(150));
+        server.free(&slow);
         client.call(0, &Message::new());
         let logs = local.0.path("binder_logs");
         let names =
@@ -265,5 +270,43 @@ tests!(
         let (server, client) = pair();
         round_trip(&client, 0, &server);
         reclaim();
+    }
+
+    fn a_mount_has_its_own_slow_calls_and_devices() {
+        let (threshold, local, other) =
+            (Parameter::named("slow_call_ms"), Local::mount(), Local::mount());
+        std::env::set_current_dir(local.0.path("binder_logs")).unwrap();
+        let server = make_manager(local.process(inside(libc::CLONE_NEWPID)), 0);
+        let client = local.process(Options::default());
+        threshold.set(1);
+        let call = deliver(&client, &server, Message::new().bytes(b"name"));
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        server.free(&call);
+
+        let mount = format!("mount={}", mount_id(&local.0.path("binder")));
+        local.record("slow_calls").has(&mount).has(&head_field(b"name"));
+        assert_eq!(other.read("slow_calls"), "");
+        let devices = local.read("devices");
+        assert!(devices.starts_with(&format!("context=binder {mount} calls=1 slow_calls=1 ")));
+        assert!(devices.lines().all(|line| line.contains(&mount)), "{devices}");
+        // The client is outside the server's pid namespace.
+        server.run(|_| {
+            let record = Record(fs::read_to_string("slow_calls").unwrap());
+            assert_eq!(record.has("from_pid=0 to_pid=1").get("head"), None);
+        });
+    }
+
+    fn a_parameter_makes_the_logs_of_every_new_mount_local() {
+        let (parameter, _outsider) = (Parameter::named("local_logs"), process());
+        let before = Local(Binderfs::mount("stats=global").unwrap());
+        parameter.set(1);
+        let after = Local(Binderfs::mount("stats=global").unwrap());
+        let insider = after.process(Options::default());
+        after.record("processes").has(&format!("pid={}", insider.pid()));
+        assert!(fs::read_to_string("/proc/mounts").unwrap().contains(",stats=local "));
+        assert!(before.read("processes").lines().count() >= 2);
+        for mount in [before, after] {
+            assert_eq!(mount.0.remount("stats=global,max=9"), Ok(()));
+        }
     }
 );

@@ -40,9 +40,11 @@ fn part_of(log: &str, process: &Process) -> String {
 
 /// Everything that can be read about `process`.
 fn every_log(process: &Process) -> String {
-    let files = FILES
-        .into_iter()
-        .chain(["waits", "failures", "processes"].into_iter().filter(|_| is_ours()));
+    let files = FILES.into_iter().chain(
+        ["waits", "failures", "slow_calls", "devices", "processes"]
+            .into_iter()
+            .filter(|_| is_ours()),
+    );
     files.map(read_log).chain([read_log(&format!("proc/{}", process.pid()))]).collect()
 }
 
@@ -374,12 +376,19 @@ tests!(
         };
         let line = format!(
             "pid={} name=owner context={} state=running calls_in=2 calls_out=1 busy=1 idle=0 \
-             max_threads=8 mapping={MAPPING_SIZE} used=80 oneway_free={}",
+             max_threads=8 mapping={MAPPING_SIZE} used=80 oneway_free={} nodes=# handles=# {}",
             busy.owner.pid(),
             context_name(),
-            MAPPING_SIZE / 2 - 24
+            MAPPING_SIZE / 2 - 24,
+            mount_field()
         );
-        assert_eq!(of(&busy.owner).0, line);
+        assert_fits(&of(&busy.owner).0, &[line]);
+        for process in [&busy.owner, &busy.holder] {
+            let state = read_log(&format!("proc/{}", process.pid()));
+            let [nodes, handles] =
+                ["\n  node ", "\n  ref "].map(|line| state.matches(line).count());
+            of(process).has(&format!("nodes={nodes} handles={handles}"));
+        }
         of(&busy.holder).has("calls_in=1 calls_out=4 busy=1 idle=1 max_threads=2 used=0");
     }
 );

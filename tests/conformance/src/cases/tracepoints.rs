@@ -159,4 +159,27 @@ tests!(
             ],
         );
     }
+
+    fn each_transaction_is_freed_once_where_it_ends() {
+        let (server, client) = pair();
+        let recording = Recording::of(&["txn_latency_free"]);
+        let event = |sender: &Thread, from: &str, to: &str, flags: u32| {
+            let id = last_id(sender);
+            format!(
+                "txn_latency_free: transaction={id} from {from} to {to} flags=0x{flags:x} code=0x%"
+            )
+        };
+        let any_thread = format!("{}:0", server.pid());
+        deliver(&client, &server, Message::new());
+        let oneway = event(&client, "0:0", &any_thread, TF_ONE_WAY);
+        round_trip(&client, 0, &server);
+        let call = event(&client, "0:0", &party(&server), 0);
+        let reply = event(&server, "0:0", &party(&client), 0);
+        assert_eq!(client.transact(&[Call(0, &of_size(2 * MAPPING_SIZE))]), [FailedReply]);
+        let failed = event(&client, &party(&client), &any_thread, 0);
+        assert_fits(&recording.events_in(&server), &[oneway, call]);
+        assert_fits(&recording.events_in(&client), &[reply, failed]);
+        let names = "debug_id from_proc from_thread to_proc to_thread code flags ";
+        assert_eq!(fields("txn_latency_free"), names);
+    }
 );

@@ -21,7 +21,7 @@ fn chain(threads: &[&Thread]) -> String {
 }
 
 fn deadlocked() -> usize {
-    waits().iter().map(|record| record.number("deadlock") as usize).sum()
+    waits().iter().filter(|record| record.get("deadlock") == Some("1")).count()
 }
 
 /// `caller` calls, and `handler` takes the call.
@@ -38,21 +38,25 @@ tests!(
         assert_eq!(waits(), []);
         let caller = client.thread();
         let (from, to, name) = (party(&caller), server.pid(), context_name());
-        let line = |holder: i32, state: &str, starved: u8| {
+        let line = |holder: i32, state: &str, starved: u8, tail: &str| {
             [format!(
                 "kind=call id=# context={name} from_pid={} from_tid={} from_name=client \
                  to_pid={to} to_tid={holder} to_name=server node=# code=42 age_ms=# state={state} \
                  chain={from}>{to}:{holder} end_pid={to} end_tid={holder} end_name=server \
-                 starved={starved} deadlock=0",
+                 starved={starved} deadlock=0 {tail}{}",
                 caller.pid(),
                 caller.tid(),
+                mount_field(),
             )]
         };
-        caller.call(0, &Message::new().code(42));
-        assert_fits(&read_log("waits"), &line(0, "queued", 1));
+        caller.call(0, &Message::new().code(42).bytes(b"data"));
+        assert_fits(&read_log("waits"), &line(0, "queued", 1, "offset=0 "));
         let handler = looper(&server);
         let call = handler.receive();
-        assert_fits(&read_log("waits"), &line(handler.tid(), "handling", 0));
+        assert_fits(
+            &read_log("waits"),
+            &line(handler.tid(), "handling", 0, "handling_ms=# offset=0 "),
+        );
         handler.answer(&call, &Message::new());
         assert_eq!(waits(), []);
     }
@@ -173,7 +177,8 @@ tests!(
         owner.call(0, &Message::new());
         wait_until(|| deadlocked() != 0);
         assert!(start.elapsed() >= Duration::from_secs(1));
-        let is_overdue = |record: &Record| record.number("spawn_ms") >= 1000;
+        let is_overdue =
+            |record: &Record| record.get("spawn_ms").is_some() && record.number("spawn_ms") >= 1000;
         assert_eq!((waits().into_iter().filter(is_overdue).count(), deadlocked()), (2, 2));
 
         let late = owner.thread();
@@ -181,12 +186,56 @@ tests!(
         assert_eq!((deadlocked(), wait_of(&holder).get("spawn_ms")), (0, None));
     }
 
-    fn a_caller_that_has_gone_waits_for_nothing() {
-        let (server, client) = pair();
-        occupy(&client, 0, &server);
-        wait_of(&client);
-        client.thread_exit().unwrap();
+    fn a_call_whose_caller_has_gone_is_abandoned_until_its_reply() {
+        let ((middle, last), first) = (holder_and_owner(), process());
+        let call = occupy(&first, 0, &middle);
+        let inner = occupy(&middle, 1, &last);
+        wait_of(&first).has("kind=call");
+        let tid = first.tid();
+        first.kill();
+        wait_until(|| waits()[0].get("kind") == Some("abandoned"));
+        let abandoned = &waits()[0];
+        abandoned.has(&format!("from_tid={tid} to_tid={} state=handling", middle.tid()));
+        assert_eq!(abandoned.get("next_id"), wait_of(&middle).has("kind=call").get("id"));
+        last.answer(&inner, &Message::new());
+        middle.free(&middle.reply());
+        middle.transact(&[FreeBuffer(call.buffer), Answer(&Message::new())]);
         assert_eq!(waits(), []);
+    }
+
+    fn a_thread_that_has_given_up_its_call_is_not_taken_to_wait() {
+        let (holder, owner) = holder_and_owner();
+        holder.call(1, &Message::new());
+        holder.thread_exit().unwrap();
+        holder.write(&[EnterLooper]);
+        owner.call(0, &Message::new());
+        assert_eq!((waits().len(), deadlocked()), (2, 0));
+    }
+
+    fn the_offset_leads_to_the_data_unless_that_is_secret() {
+        let (server, client) = pair();
+        let _in_the_way = deliver(&client, &server, of_size(100));
+        let caller = client.thread();
+        caller.call(0, &Message::new().bytes(b"data"));
+        let offset = server.receive().buffer - server.mapping.address;
+        wait_of(&caller).has(&format!("offset={offset}"));
+        for message in [Message::new().bytes(b"data").flags(TF_CLEAR_BUF), Message::new()] {
+            let caller = client.thread();
+            caller.call(0, &message);
+            assert_eq!(wait_of(&caller).get("offset"), None);
+        }
+    }
+
+    fn a_receiver_whose_child_keeps_its_device_open_is_said_to_have_exited() {
+        let (server, client) = pair();
+        let _child = server.fork();
+        client.call(0, &Message::new());
+        assert_eq!(wait_of(&client).get("to_state"), None);
+        server.child.signal(libc::SIGKILL);
+        wait_until(|| wait_of(&client).get("to_state") == Some("exited"));
+        let late = process();
+        wait_until(|| late.thread().transact(&[Call(0, &Message::new())]) == [DeadReply]);
+        Record::all_in("failures").pop().unwrap().has("detail=no-mapping to_state=exited");
     }
 
     fn a_missed_free_holds_up_the_nodes_oneway_calls() {
@@ -194,7 +243,7 @@ tests!(
         rename(&server, c"server");
         rename(&client, c"client");
         let forgotten = deliver(&client, &server, Message::new().code(7));
-        assert_eq!(waits(), []);
+        wait_of(&client).has("kind=oneway state=unfreed waiting=0");
         std::thread::sleep(Duration::from_millis(50));
         (8..=10).for_each(|code| client.post(0, &Message::oneway().code(code)));
         server.is_idle();
@@ -202,7 +251,9 @@ tests!(
         let (from, to, name) = (client.pid(), server.pid(), context_name());
         let line = format!(
             "kind=oneway id=# context={name} from_pid={from} from_tid={from} from_name=client \
-             to_pid={to} to_name=server node=# code=7 age_ms=# state=unfreed waiting=3"
+             to_pid={to} to_name=server node=# code=7 age_ms=# state=unfreed waiting=3 \
+             to_tid={to} handling_ms=# {}",
+            mount_field()
         );
         assert_fits(&read_log("waits"), &[line]);
         assert!(wait_of(&client).number("age_ms") >= 50);
@@ -255,10 +306,11 @@ tests!(
         let call = leak(2 * SIZE);
         let line = format!(
             "kind=space context={} to_pid={} to_name=leaky state=unfreed mapping={MAPPING_SIZE} \
-             unfreed_bytes={} unfreed_buffers=2",
+             unfreed_bytes={} unfreed_buffers=2 {}",
             context_name(),
             server.pid(),
-            3 * SIZE
+            3 * SIZE,
+            mount_field()
         );
         assert_fits(&read_log("waits"), &[line]);
         server.free(&call);

@@ -4,7 +4,7 @@
 
 use super::*;
 use std::io::Read;
-use std::os::unix::net::UnixStream;
+use std::os::unix::{fs::MetadataExt, net::UnixStream};
 use std::path::{Path, PathBuf};
 use std::{fmt::Display, fs, mem};
 
@@ -17,6 +17,29 @@ pub fn read_log(name: &str) -> String {
 /// What the logs call [`context`].
 pub fn context_name() -> &'static str {
     context().path().file_name().unwrap().to_str().unwrap()
+}
+
+/// Returns the number by which the logs know the binderfs that has `path`, or 0 if none has it.
+pub fn mount_id(path: &Path) -> u32 {
+    let is_in_binderfs = path.with_file_name("binder-control").exists();
+    let device = fs::metadata(path).unwrap().dev();
+    // The minor is split in two, around the major.
+    let minor = (device & 0xff) | ((device >> 12) & 0xffff_ff00);
+    if is_in_binderfs {
+        minor as u32
+    } else {
+        0
+    }
+}
+
+/// Returns the field that ends each record about [`context`].
+pub fn mount_field() -> String {
+    format!("mount={}", mount_id(context().path()))
+}
+
+/// Returns the field that has these first bytes of a call.
+pub fn head_field(bytes: &[u8]) -> String {
+    format!("head={}", String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))))
 }
 
 /// `pid:tid`, as in the C driver's logs.
@@ -52,7 +75,7 @@ pub fn assert_fits(text: &str, patterns: &[impl AsRef<str>]) {
     assert!(each_fits && is_whole, "got\n{text}\nexpected\n{}", patterns.join("\n"));
 }
 
-/// A line of `waits` or `failures`.
+/// A line of one of the logs that have `key=value` fields.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record(pub String);
 
@@ -118,7 +141,11 @@ impl Parameter {
     }
 
     pub fn get(&self) -> u32 {
-        self.text().parse().unwrap()
+        match self.text().as_str() {
+            "N" => 0,
+            "Y" => 1,
+            number => number.parse().unwrap(),
+        }
     }
 
     pub fn try_set(&self, value: impl Display) -> Result {

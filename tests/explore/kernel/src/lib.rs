@@ -21,5 +21,6 @@ mod no_binderfs {
 
     pub(crate) struct Mounted {
         pub(crate) mount: Option<Arc<Mount>>,
+        pub(crate) mount_id: u32,
     }
 }

@@ -189,6 +189,11 @@ pub(crate) mod pid {
             task.tid as usize
         }
 
+        /// No file outlives the process that opened it here.
+        pub(crate) fn group_has_exited(&self) -> bool {
+            false
+        }
+
         pub(crate) fn has_exited(&self) -> bool {
             self.0.has_ended()
         }
@@ -198,10 +203,29 @@ pub(crate) mod pid {
     pub(crate) enum TaskState {
         Frozen,
         Stopped,
+        Exited,
     }
 
     pub(crate) fn task_state(_: i32) -> Option<TaskState> {
         None
+    }
+}
+
+pub(crate) mod percpu {
+    use super::heap::NoMemory;
+
+    pub(crate) struct Counters<const N: usize>;
+
+    impl<const N: usize> Counters<N> {
+        pub(crate) fn new() -> Result<Self, NoMemory> {
+            Ok(Self)
+        }
+
+        pub(crate) fn inc(&self, _index: usize) {}
+
+        pub(crate) fn sum(&self, _index: usize) -> u64 {
+            0
+        }
     }
 }
 
@@ -249,6 +273,10 @@ pub(crate) mod params {
 
     pub(crate) fn oneway_share() -> u32 {
         0
+    }
+
+    pub(crate) fn slow_call_ms() -> u32 {
+        100
     }
 
     pub(crate) fn urgent_first() -> bool {

@@ -49,3 +49,7 @@ pub(crate) fn visible_uid(kuid: u32) -> u32 {
 pub(crate) fn fatal_signal_pending() -> bool {
     current!().is_killed()
 }
+
+pub(crate) fn is_in_initial_pid_ns() -> bool {
+    true
+}

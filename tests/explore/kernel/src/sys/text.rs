@@ -37,6 +37,10 @@ impl fmt::Display for Hashed {
 pub(crate) struct Out<'a>(pub(super) &'a mut String);
 
 impl Out<'_> {
+    pub(crate) fn reader_may_trace(&self) -> bool {
+        true
+    }
+
     pub(crate) fn write_bytes(&mut self, bytes: &[u8]) -> fmt::Result {
         fmt::Write::write_str(self, &String::from_utf8_lossy(bytes))
     }

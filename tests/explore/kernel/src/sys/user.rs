@@ -7,6 +7,11 @@ use std::ptr;
 use super::prelude::*;
 use crate::machine::might_sleep;
 
+/// Only the logs read this way, and they can do without the bytes.
+pub(crate) fn read_nofault(_address: u64, _bytes: &mut [u8]) -> bool {
+    false
+}
+
 pub(crate) fn read_into(address: u64, bytes: &mut [u8]) -> Result {
     might_sleep("reads user memory");
     // SAFETY: See above.
