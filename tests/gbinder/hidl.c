@@ -3,7 +3,7 @@
 // A HIDL service and its client on libgbinder, over /dev/hwbinder. The service sends back what it
 // gets, so each kind of value crosses the driver in a call and in a reply.
 //
-//     hidl serve | find | string | vector | strings | fds | no-fds
+//     hidl serve | find | string | vector | strings | fds | no-fds | nap
 
 #include <gbinder.h>
 #include <linux/android/binder.h>
@@ -15,7 +15,7 @@
 #define MANAGER "android.hidl.manager@1.0::IServiceManager"
 #define ECHO "lab.echo@1.0::IEcho"
 
-enum { STRING = GBINDER_FIRST_CALL_TRANSACTION, VECTOR, STRINGS, FDS };
+enum { STRING = GBINDER_FIRST_CALL_TRANSACTION, VECTOR, STRINGS, FDS, NAP };
 
 // A hidl_handle is a buffer that points at a buffer that ends in an fd array.
 static void write_fds(GBinderWriter *writer, const GBinderFds *fds)
@@ -68,6 +68,8 @@ static GBinderLocalReply *echo(GBinderLocalObject *self, GBinderRemoteRequest *r
 
 		gbinder_writer_add_cleanup(&writer, (GDestroyNotify)g_strfreev, strings);
 		gbinder_writer_append_hidl_string_vec(&writer, (const char **)strings, -1);
+	} else if (code == NAP) {
+		g_usleep(2 * G_USEC_PER_SEC);
 	} else {
 		const GBinderFds *fds = read_fds(&reader);
 
@@ -213,6 +215,8 @@ int main(int argc, char **argv)
 		exchange_pipe(&call);
 	else if (g_str_equal(argv[1], "no-fds"))
 		exchange_fds(&call, 0, NULL);
+	else if (g_str_equal(argv[1], "nap"))
+		transact(&call, NAP);
 	else
 		g_error("no such exchange: %s", argv[1]);
 	return 0;
