@@ -237,10 +237,11 @@ a_stuck_handler_outlives_its_killed_caller() {
 	says "It has read code 6 \(lab.IDemo, service demo\).* \(handler\), which is sleeping in .*pause" waits
 }
 
+handles_three_calls() { [ "$(binderctl waits | grep -c "for demo ($service) thread")" = 3 ]; }
+
 open_calls_that_fill_the_mapping_are_their_senders_doing() {
 	start_client stall-bulk stall-bulk stall-bulk pause
-	is_full() { [ "$(binderctl waits | grep -c "for demo ($service) thread")" = 3 ]; }
-	eventually is_full
+	eventually handles_three_calls
 	background demo stall-bulk pause
 	eventually says "because demo \($client\) has taken 900,000 bytes in 3 buffers, for calls that are still" failures
 }
@@ -280,8 +281,8 @@ slow_hidl_calls_are_named() {
 	hidl nap
 	says "code 5 \(lab.echo@1.0::IEcho\), took " slow --pid $service
 	[ -d /sys/kernel/tracing/instances ] || return 0
-	kill $watcher
-	wait $watcher
+	kill "$watcher"
+	wait "$watcher"
 	grep -E "hidl \($service\) +lab.echo@1.0::IEcho code 5 " /tmp/out
 }
 
