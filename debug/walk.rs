@@ -89,6 +89,13 @@ pub(super) fn each_work(
         };
         visit(guard, work)?;
         step(guard)?;
+        // A oneway call that has been let through is now in another list.
+        if let (TodoList::Async(node), Work::Transaction(call)) = (list, work) {
+            let node = guard.nodes.get(node);
+            if node.is_none_or(|node| node.async_transaction == Some(call)) {
+                break;
+            }
+        }
         next = guard.work_after(work);
     }
     Ok(())
