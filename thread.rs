@@ -13,6 +13,7 @@ use crate::{
 };
 
 mod looper;
+mod placement;
 pub(crate) mod pool;
 pub(crate) mod priority;
 pub(crate) mod read;
@@ -52,6 +53,8 @@ pub(crate) struct Threads {
     /// Some thread has called `poll`.
     is_polled: bool,
     oneway_spam_detection_enabled: bool,
+    /// Calls stay on their CPU while this is 0. See `placement`.
+    prompt_replies_needed: u8,
     /// The kernel log has been told that `RLIMIT_NICE` keeps a thread from inheriting a priority.
     has_logged_rlimit_nice: bool,
 }
@@ -89,6 +92,8 @@ pub(crate) struct Thread {
     waiting_thread_node: Links<Option<ThreadId>>,
     /// The thread sleeps in a read, or has been woken and does not have the lock yet.
     is_waiting: bool,
+    /// The thread has replied at this time, and has not asked for new work since.
+    replied_at: Option<u64>,
     priority: PriorityState,
     nice_capability: NiceCapability,
     /// The thread has exited, and [`release`] is disposing of its work.

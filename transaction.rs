@@ -24,7 +24,7 @@ use crate::{
         counters::Counted,
         failure::{Hook, Misuse, TransactionError},
     },
-    sys::{self, file::Ioctl, prelude::*, security},
+    sys::{self, file::Ioctl, prelude::*, security, wait::WakeKind},
     thread::{
         priority,
         stack::{self, CallRef, Incoming, IncomingId, OutgoingId},
@@ -129,9 +129,14 @@ pub(crate) fn reply(
     }
     // This may end a call of the thread's own, whose result must follow the completion.
     let in_reply_to = guard.pop_incoming(thread, call);
+    guard
+        .threads
+        .note_reply(thread, transaction.header.start_time);
+    let wake_kind = guard.threads.sync_wake_kind();
     log::note_reply(guard, &in_reply_to, transaction.header.start_time);
 
-    let was_sent = guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop)));
+    let was_sent =
+        guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop), wake_kind));
 
     guard.dec_outstanding_txns();
     match completion {
@@ -279,6 +284,7 @@ impl<'a> Transaction<'a> {
         &mut self,
         in_reply_to: Incoming,
         prepared: Result<(), TransactionError>,
+        wake_kind: WakeKind,
     ) -> bool {
         self.to = in_reply_to.header.from;
         self.in_reply_to = RepliedCall {
@@ -295,7 +301,7 @@ impl<'a> Transaction<'a> {
         };
         let outcome = prepared
             .and_then(|()| self.write_buffer(process, target))
-            .and_then(|buffer| buffer.enqueue_reply(*call));
+            .and_then(|buffer| buffer.enqueue_reply(*call, wake_kind));
         self.log(Some(process), outcome.map(|()| CompletionKind::Complete));
         match outcome {
             Ok(()) => caller.ended(),

@@ -73,6 +73,8 @@ pub(crate) enum WakeKind {
     Async,
     /// The waker is about to sleep, so the woken task may as well take its CPU.
     Sync,
+    /// The woken task is to have the waker's CPU, unless others are runnable there.
+    SyncOnThisCpu,
 }
 
 /// Learns `WF_SYNC` from what a synchronous wake-up passes to a wait queue's entry.
@@ -113,7 +115,8 @@ pub(crate) fn wake(task: &Task, kind: WakeKind) {
     };
     let flags = match kind {
         WakeKind::Async => 0,
-        WakeKind::Sync => WF_SYNC.load(Relaxed) | placement::sync_wake_flags(),
+        WakeKind::Sync => WF_SYNC.load(Relaxed),
+        WakeKind::SyncOnThisCpu => WF_SYNC.load(Relaxed) | placement::sync_wake_flags(),
     };
     let mode = TASK_INTERRUPTIBLE as c_uint;
     // SAFETY: It reads only `private`, which is a live task, and every sleep in the kernel must

@@ -100,7 +100,7 @@ enum OutgoingState {
 /// Says how a call ends.
 #[derive(Clone, Copy)]
 pub(crate) enum CallResult {
-    Reply(BufferId),
+    Reply(BufferId, WakeKind),
     /// The thread reads this `BR_` code, and may get an extended error with it.
     Error(u32, Option<ExtendedError>),
 }
@@ -361,10 +361,10 @@ impl Inner {
             return;
         }
         match result {
-            CallResult::Reply(buffer) => {
+            CallResult::Reply(buffer, kind) => {
                 self.pop_outgoing(thread, id);
                 self.enqueue_thread_work(thread, Work::Transaction(buffer));
-                self.wake_thread(thread, WakeKind::Sync);
+                self.wake_thread(thread, kind);
             }
             CallResult::Error(code, detail) => self.fail_outgoing(thread, id, code, detail),
         }
@@ -498,7 +498,7 @@ impl Inner {
         self.calls.awaited -= 1;
         if let Some(result) = call.result.take() {
             call.state = OutgoingState::Failed(br::DEAD_REPLY);
-            if let CallResult::Reply(buffer) = result {
+            if let CallResult::Reply(buffer, _) = result {
                 self.enqueue_thread_work(thread, Work::Transaction(buffer));
             }
             self.enqueue_thread_work(thread, Work::ReplyError(id));

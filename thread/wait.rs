@@ -114,6 +114,7 @@ pub(crate) fn poll(guard: &mut Guard<'_>, id: ThreadId, table: &PollTable<'_>) -
         table.register_thread(id.index())
     })?;
     guard.threads.is_polled = true;
+    guard.threads.note_wait(id);
     let thread = &mut guard.threads.table[id];
     thread.looper.start_polling();
     thread.put_task_if_unneeded();
@@ -146,6 +147,7 @@ pub(super) fn wait_for_work(
     has_room: bool,
 ) -> Woken {
     let call_deadline = timeout::expire(guard, id);
+    guard.threads.note_wait(id);
     let thread = &guard.threads[id];
     let do_proc_work = thread.available_for_proc_work();
     let has_deferred_complete = thread.has_deferred_complete;

@@ -62,7 +62,8 @@ impl NewBuffer<'_> {
             inner.calls.nest(call, parent);
         }
         // The sender is about to sleep, so the handler may as well have its CPU.
-        give_to_thread(&mut guard, id, thread, WakeKind::Sync);
+        let kind = inner.threads.sync_wake_kind();
+        give_to_thread(&mut guard, id, thread, kind);
         Ok(call)
     }
 
@@ -105,13 +106,17 @@ impl NewBuffer<'_> {
 
     /// Queues the reply to `call`. A frozen caller gets its reply too.
     #[inline]
-    pub(super) fn enqueue_reply(self, call: OutgoingId) -> Result<(), TransactionError> {
+    pub(super) fn enqueue_reply(
+        self,
+        call: OutgoingId,
+        kind: WakeKind,
+    ) -> Result<(), TransactionError> {
         let mut guard = self.receiver.lock();
         self.check_receiver(&guard)?;
         let thread = guard.calls.waiting_thread(call);
         let thread = thread.ok_or(TransactionError::Died)?;
         let id = self.mark_queued(&mut guard);
-        guard.end_outgoing(thread, call, CallResult::Reply(id));
+        guard.end_outgoing(thread, call, CallResult::Reply(id, kind));
         Ok(())
     }
 

@@ -34,6 +34,7 @@ pub(crate) const IS_PREEMPT_RT: bool = false;
 pub(crate) enum WakeKind {
     Async,
     Sync,
+    SyncOnThisCpu,
 }
 
 pub(crate) fn init() {}
