@@ -36,6 +36,26 @@ fn has_event(epoll: i32, timeout_ms: i32) -> bool {
 }
 
 tests!(
+    /// Android's `ps` prints this in a column.
+    fn the_wchan_of_a_waiting_thread_is_short_and_names_binder() {
+        let (server, client) = pair();
+        let idle = looper(&client);
+        block(&client);
+        let _waiting = (idle.block(&[]), client.block(&[Call(0, &Message::new())]));
+        server.receive();
+        for thread in [&idle, &*client] {
+            let path = format!("/proc/{}/wchan", thread.tid());
+            requires(&path, "wchan");
+            // It reads as 0 until the thread has left its CPU.
+            let mut wchan = String::new();
+            wait_until(|| {
+                wchan = fs::read_to_string(&path).unwrap();
+                wchan != "0"
+            });
+            assert!(wchan.len() <= 32 && wchan.contains("binder"), "{wchan}");
+        }
+    }
+
     fn a_signal_interrupts_a_read_after_its_write() {
         let (server, client) = pair();
         block(&client);
