@@ -82,4 +82,19 @@ impl Cgroup {
     }
 }
 
+/// A figure of `/proc/meminfo`, in bytes.
+pub fn meminfo(name: &str) -> usize {
+    let text = fs::read_to_string("/proc/meminfo").unwrap();
+    let figure = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    figure.expect(name).trim().trim_end_matches(" kB").parse::<usize>().unwrap() << 10
+}
+
+/// The slab and vmalloc memory that reclaim cannot free, whoever is charged for it, or nobody.
+pub fn machine_kernel_bytes() -> usize {
+    reclaim();
+    // The kernel adds each CPU's part of its counters to the totals only now and then.
+    fs::write("/proc/sys/vm/stat_refresh", "1").unwrap();
+    meminfo("SUnreclaim") + meminfo("VmallocUsed")
+}
+
 pub const SLACK: usize = 1 << 20;

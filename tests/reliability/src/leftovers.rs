@@ -2,7 +2,7 @@
 
 //! What a burst has needed goes when the burst is over, though the service lives on.
 
-use crate::cgroup::Cgroup;
+use crate::cgroup::{machine_kernel_bytes, Cgroup};
 use crate::setup::*;
 use conformance::support::*;
 use std::thread;
@@ -59,6 +59,22 @@ fn releases_from(handle: u32) -> Vec<Command<'static>> {
 }
 
 tests!(
+    fn a_process_that_once_held_800_buffers_keeps_under_48_kib() {
+        const PROCS: u32 = 100;
+        let (client, owner) = (make_manager(process(), 0), process());
+        let services: Vec<_> = (0..PROCS).map(|_| open_again(&owner)).collect();
+        services.iter().for_each(|service| _ = publish(service, NODE, 0, &client));
+        let before = machine_kernel_bytes();
+        for (handle, service) in (1..).zip(&services) {
+            client.write(&[Call(handle, &Message::oneway()); 800]);
+            assert_eq!(catch_up(&client).len(), 800);
+            assert_eq!(service.run(|device| device.drain().len()), 800);
+        }
+        let kept = machine_kernel_bytes().saturating_sub(before) / PROCS as usize;
+        println!("each keeps {} KiB", kept >> 10);
+        assert!(kept < 48 << 10);
+    }
+
     fn a_burst_of_calls() {
         let burst = |setup: &Setup| {
             abandon_calls(&setup.open_again(), CALLS / 2);
