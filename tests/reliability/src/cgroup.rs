@@ -41,6 +41,14 @@ impl Cgroup {
         cgroup
     }
 
+    /// Makes an empty cgroup inside it, with a memory controller of its own.
+    pub fn child(&self, number: usize) -> Self {
+        fs::write(self.0.join("cgroup.subtree_control"), "+memory").unwrap();
+        let child = Self(self.0.join(number.to_string()));
+        fs::create_dir(&child.0).unwrap();
+        child
+    }
+
     pub fn admit(&self, pid: i32) {
         self.set("cgroup.procs", pid as usize);
     }

@@ -5,6 +5,7 @@
 
 pub mod charging;
 pub mod injection;
+pub mod isolation;
 pub mod leftovers;
 pub mod limits;
 pub mod pages;

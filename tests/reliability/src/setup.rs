@@ -164,6 +164,7 @@ fn clone_threads(device: Device, gate: i32, count: usize) {
         }
     }
 
+    ADMITTED.store(0, SeqCst);
     let fds: *mut [i32; 2] = Box::leak(Box::new([device.0, gate]));
     let flags = libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND;
     for stack in vec![0u128; count * STACK_SIZE / 16].leak().chunks_mut(STACK_SIZE / 16) {

@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cases that are for a guest whose clock counts instructions.
+
+use binder_client::runner;
+use binder_reliability::isolation;
+use std::{process::ExitCode, thread, time::Duration};
+
+fn main() -> ExitCode {
+    // Work that is left from the boot would count against the first case. Idle time is skipped.
+    thread::sleep(Duration::from_secs(5));
+    runner::run("isolation", isolation::tests().map(|test| test.timeout(Duration::from_secs(60))))
+}
