@@ -3,6 +3,7 @@
 //! A step costs what it touches, however many opens take no part in it.
 
 use crate::support::{logs::read_log, tracing::LockCounter, *};
+use std::fs;
 
 const BYSTANDERS: usize = 100;
 
@@ -61,7 +62,46 @@ fn is_frozen(holder: &Thread, handle: u32) -> bool {
     }
 }
 
+/// How often the threads that the process has started have gone to sleep.
+fn sleeps_of_other_threads(process: &Process) -> Vec<String> {
+    let tasks = fs::read_dir(format!("/proc/{}/task", process.pid())).unwrap().skip(1);
+    let sleeps = |status: String| {
+        status.lines().find(|line| line.starts_with("voluntary_ctxt")).unwrap().to_owned()
+    };
+    tasks
+        .map(|task| sleeps(fs::read_to_string(task.unwrap().path().join("status")).unwrap()))
+        .collect()
+}
+
 tests!(
+    fn a_freeze_wakes_nobody_who_waits_to_freeze_another_process() {
+        let (busy, other) = holder_and_owner();
+        let (app, freezer) = (process(), process());
+        app.call(0, &Message::new());
+        let (threads, busy_pid) = ([(); 4].map(|()| app.thread()), busy.pid());
+        for thread in &threads {
+            assert!(thread
+                .start(move |device| device.freeze(busy_pid, true, u32::MAX / 2))
+                .sleeps());
+        }
+        // A thread shows as asleep a moment before its sleep is counted.
+        let is_counted = |thread: &Thread| {
+            fs::read_to_string(format!("/proc/{}/syscall", thread.tid())).unwrap() != "running\n"
+        };
+        wait_until(|| threads.iter().all(is_counted));
+        let before = sleeps_of_other_threads(&app);
+
+        let (caller, other_pid) = (busy.thread(), other.pid());
+        caller.call(1, &Message::new());
+        let call = other.receive();
+        let freezing = freezer.start(move |device| device.freeze(other_pid, true, u32::MAX / 2));
+        assert!(freezing.sleeps());
+        other.answer(&call, &Message::new());
+        assert_eq!(freezing.finish(), Ok(()));
+        wait_until(|| threads.iter().all(is_counted));
+        assert_eq!(sleeps_of_other_threads(&app), before);
+    }
+
     fn a_freeze_visits_no_bystander() {
         let (watcher, owner) = holder_and_owner();
         watch_freezes(&watcher, 1);
