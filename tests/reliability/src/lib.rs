@@ -4,6 +4,7 @@
 //! module goes. `docs/reliability.md` says what these cases show.
 
 pub mod charging;
+pub mod holds;
 pub mod injection;
 pub mod isolation;
 pub mod leftovers;

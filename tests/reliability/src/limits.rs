@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A process reaches each limit. The refusal names it, others carry on, and so does the process
-//! once it has let go of something.
+//! once it has released something. In the checked build that the suite loads, no hold of a lock may
+//! be long meanwhile: see [`crate::holds`].
 
 use crate::records::{take_kernel_log, Failure};
 use crate::setup::*;
@@ -55,6 +56,7 @@ tests!(
         assert_eq!(late.version(), Err(Errno(EDQUOT)));
         THREADS.is_in_the_kernel_log();
         round_trip(hog, 1, &setup.service);
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         // They end without `BINDER_THREAD_EXIT`.
@@ -71,6 +73,7 @@ tests!(
         assert_eq!(thread.transact(&[RequestDeath(1, COOKIE)]), [Error(-EDQUOT)]);
         assert_eq!(thread.exchange(&[RequestFreeze(1, COOKIE)], 0).result, Err(Errno(EDQUOT)));
         NOTIFICATIONS.is_in_the_kernel_log();
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         assert_eq!(hog.read()[0], DeathCleared(COOKIE));
@@ -85,6 +88,7 @@ tests!(
         }
         let one_more = nodes([0].into_iter());
         NODES.refuses(hog, Call(1, &one_more));
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         let released = hog.transact(&[IncRefsDone(node(2)), AcquireDone(node(2))]);
@@ -102,6 +106,7 @@ tests!(
         HANDLES.refuses(&sender, Call(1, &one_more));
         assert_eq!(service.exchange(&[Acquire(0)], 0).result, Err(Errno(EDQUOT)));
         HANDLES.is_in_the_kernel_log();
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         service.write(&[Release(77)]);
@@ -152,6 +157,7 @@ tests!(
         UNREAD_RESULTS.refuses(&hog.thread(), Call(1, &message));
         // While it holds the first oneway call, the service gets no other.
         service.receive();
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         assert!(read_all(hog) == [Complete; UNREAD_RESULTS.1]);
@@ -170,6 +176,7 @@ tests!(
             (caller, callee) = (callee, caller);
         }
         CALL_DEPTH.refuses(caller, Call(1, &message));
+        setup.walk_the_tables();
         round_trip(&setup.newcomer(), 1, &looper(service));
 
         for _ in 0..CALL_DEPTH.1 {
@@ -185,6 +192,7 @@ tests!(
         let (Setup { hog, service, .. }, message) = (&setup, Message::new());
         abandon_calls(hog, OPEN_CALLS.1);
         OPEN_CALLS.refuses(hog, Call(1, &message));
+        setup.walk_the_tables();
         setup.newcomer();
 
         service.answer(&service.receive(), &message);
@@ -200,6 +208,7 @@ tests!(
         assert_eq!(Failure::latest().number("object") as usize, OBJECTS.1);
         // With the array and its buffer, that is one too many.
         OBJECTS.refuses(hog, Call(1, &fd_array(&vec![0; OBJECTS.1 - 1])));
+        setup.walk_the_tables();
         setup.others_carry_on();
 
         hog.call(1, &handles(OBJECTS.1));

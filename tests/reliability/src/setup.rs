@@ -9,7 +9,7 @@ use std::{fs, iter, ops::Range};
 pub const LARGEST_MAPPING: usize = 4 << 20;
 
 /// How many objects or commands go in one ioctl.
-const BATCH: usize = 16_384;
+pub const BATCH: usize = 16_384;
 
 /// A greedy process, the service that it calls through its handle 1, and their manager.
 pub struct Setup {
@@ -49,6 +49,18 @@ impl Setup {
         assert_eq!(look_up(&newcomer, &self.manager, 1), 1);
         assert_eq!(newcomer.transact(&[RequestDeath(1, COOKIE)]), []);
         newcomer
+    }
+
+    /// Takes each step that looks at many entries of a process and changes none.
+    pub fn walk_the_tables(&self) {
+        ["stats", "processes", "waits"].into_iter().for_each(|log| drop(logs::read_log(log)));
+        for process in [&self.hog, &self.service] {
+            flush(process);
+            let frozen = self.manager.freeze(process.pid(), true, 0);
+            assert!(matches!(frozen, Ok(()) | Err(Errno(EAGAIN))), "{frozen:?}");
+            self.manager.freeze(process.pid(), false, 0).unwrap();
+        }
+        reclaim();
     }
 
     pub fn others_carry_on(&self) {

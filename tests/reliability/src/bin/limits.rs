@@ -3,11 +3,11 @@
 //! The cases that are for a guest with little memory.
 
 use binder_client::runner;
-use binder_reliability::{charging, leftovers, limits, pages};
+use binder_reliability::{charging, holds, leftovers, limits, pages};
 use std::{process::ExitCode, time::Duration};
 
 fn main() -> ExitCode {
-    let tests = [limits::tests, charging::tests, leftovers::tests, pages::tests]
+    let tests = [limits::tests, holds::tests, charging::tests, leftovers::tests, pages::tests]
         .into_iter()
         .flat_map(|tests| tests());
     runner::run("limits", tests.map(|test| test.timeout(Duration::from_secs(300))))
