@@ -5,6 +5,7 @@
 use binder_client::os::c_path;
 use conformance::support::*;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 use std::{fs, path::PathBuf, ptr};
 
 const ROOT: &str = "/tmp/cgroup";
@@ -87,6 +88,16 @@ impl Cgroup {
     /// The kernel updates this in batches, so it can be off by [`SLACK`].
     pub fn kernel_bytes(&self) -> usize {
         self.figure("memory.stat", "kernel")
+    }
+
+    /// Gives the kernel time to free what it frees late, such as a task that has ended.
+    pub fn kernel_bytes_once_under(&self, bytes: usize) -> usize {
+        let start = Instant::now();
+        wait_until(|| {
+            reclaim();
+            self.kernel_bytes() < bytes || start.elapsed() > Duration::from_secs(20)
+        });
+        self.kernel_bytes()
     }
 }
 

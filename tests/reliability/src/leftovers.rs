@@ -6,33 +6,32 @@ use crate::cgroup::{machine_kernel_bytes, Cgroup};
 use crate::setup::*;
 use conformance::support::*;
 use std::thread;
-use std::time::{Duration, Instant};
 
 const CALLS: usize = 130_000;
 const NODES: usize = 100_000;
 const THREADS: usize = 500;
 const MOST_LEFT: usize = 1 << 20;
-const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The hog makes a burst and exits, and then the service catches up.
 fn leaves_little(burst: impl FnOnce(&Setup), catch_up: impl FnOnce(&Thread)) {
     let setup = Setup::new();
     let cgroup = Cgroup::around(setup.hog.pid());
     cgroup.admit(setup.service.pid());
+    let before = machine_kernel_bytes();
     burst(&setup);
-    let peak = cgroup.kernel_bytes();
+    let peak = machine_kernel_bytes();
     let Setup { hog, service, .. } = setup;
     hog.kill();
     catch_up(&service);
-    assert_little_is_left(&cgroup, peak);
+    assert_little_is_left(&cgroup, before, peak);
 }
 
-fn assert_little_is_left(cgroup: &Cgroup, peak: usize) {
-    // Idle pages wait for this.
-    reclaim();
-    let left = cgroup.kernel_bytes();
-    println!("{} KiB are left of {}", left >> 10, peak >> 10);
-    assert!(peak > 8 * MOST_LEFT && left < MOST_LEFT);
+/// Some tables are charged to nobody, so this looks at the whole machine as well as at the cgroup.
+fn assert_little_is_left(cgroup: &Cgroup, before: usize, peak: usize) {
+    let charged = cgroup.kernel_bytes_once_under(MOST_LEFT);
+    let (peak, left) = (peak - before, machine_kernel_bytes().saturating_sub(before));
+    println!("{} KiB are left of {}, and {} are charged", left >> 10, peak >> 10, charged >> 10);
+    assert!(peak > 8 * MOST_LEFT && left < MOST_LEFT && charged < MOST_LEFT);
 }
 
 fn serve_the_calls(service: &Thread) {
@@ -125,10 +124,11 @@ tests!(
         const NOTIFICATIONS: usize = 200_000;
         let setup = Setup::new();
         let cgroup = Cgroup::around(setup.hog.pid());
+        let before = machine_kernel_bytes();
         request_and_clear_notifications(&setup.hog.thread(), NOTIFICATIONS);
-        let peak = cgroup.kernel_bytes();
+        let peak = machine_kernel_bytes();
         assert_eq!(catch_up(&setup.hog).len(), NOTIFICATIONS);
-        assert_little_is_left(&cgroup, peak);
+        assert_little_is_left(&cgroup, before, peak);
     }
 
     fn threads_that_end_without_a_word() {
@@ -140,11 +140,9 @@ tests!(
                     thread::spawn(move || device.write(commands)).join().unwrap();
                 }
             });
-            // A task is freed some time after its end.
-            let start = Instant::now();
-            wait_until(|| cgroup.kernel_bytes() < MOST_LEFT || start.elapsed() > TIMEOUT);
-            println!("{} KiB are left after {commands:?}", cgroup.kernel_bytes() >> 10);
-            assert!(cgroup.kernel_bytes() < MOST_LEFT);
+            let left = cgroup.kernel_bytes_once_under(MOST_LEFT);
+            println!("{} KiB are left after {commands:?}", left >> 10);
+            assert!(left < MOST_LEFT);
         }
     }
 );
