@@ -2,16 +2,20 @@
 
 //! A thread that finds other workers, calls them and lets them go, until the run stops.
 
-use crate::manager;
+use crate::ipc::IS_OURS;
 use crate::parcel::{Header, Parcel};
-use crate::shared::{shared, status, WORKERS};
+use crate::shared::{count, shared, status, Event, WORKERS};
 use crate::waiting::wait_until;
 use crate::worker::{Target, Thread, MANAGER};
+use crate::{manager, supervisor::set_nice};
 use binder_client::{abi::TF_ONE_WAY, Command, Message, Port};
 use std::collections::HashMap;
 
 /// How many workers a caller knows at a time.
 const PEERS: usize = 4;
+
+/// The nice value of the calls that overtake others.
+const URGENT: i32 = -5;
 
 struct Peer {
     id: u64,
@@ -77,8 +81,12 @@ impl Caller {
     fn step(&mut self) {
         let place = self.thread.rng.usize(..PEERS);
         let Some(peer) = self.peers[place].take().or_else(|| self.look_up(place)) else { return };
-        let target = Target { handle: peer.handle, status: Some(status(peer.id)) };
         let rng = &mut self.thread.rng;
+        // From a microsecond to a second, so that a time-out can come at any stage of a call.
+        let timeout = if *IS_OURS && rng.u8(..6) == 0 { 1000 << rng.u8(..20) } else { 0 };
+        let target = Target { handle: peer.handle, status: Some(status(peer.id)), timeout };
+        let nice = [URGENT, 0, 0, 0, 3][rng.usize(..5)];
+        set_nice(nice);
         let (burst, nesting) = (rng.usize(1..6), rng.u64(1..4));
         let keeps_peer = match rng.u8(..100) {
             0..45 => self.thread.call_worker(target, 0),
@@ -86,6 +94,15 @@ impl Caller {
             70..92 => (0..burst).all(|_| self.send_oneway(peer.id, target)),
             _ => false,
         };
+        if nice == URGENT {
+            count(Event::Urgent);
+        }
+        // SAFETY: Takes no pointer.
+        let left_at = unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) };
+        assert!(
+            left_at == nice || !*IS_OURS,
+            "a call took its thread from nice {nice} to {left_at}"
+        );
         match keeps_peer {
             true => self.peers[place] = Some(peer),
             false => self.release_peer(peer),

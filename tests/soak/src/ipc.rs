@@ -3,10 +3,14 @@
 //! One thread's stream of commands and returns.
 
 use binder_client::{abi::*, Binder, Command, Commands, Device, Errno, Port, Return, Returns};
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem, path::Path, sync::LazyLock};
 
 /// Small enough to fill up now and then.
 const MAPPING_SIZE: usize = 256 << 10;
+
+/// The soak also runs on the C driver, which has no time-outs and charges nobody for memory.
+pub static IS_OURS: LazyLock<bool> =
+    LazyLock::new(|| Path::new("/sys/module/rust_binder/initstate").exists());
 
 pub fn open() -> Binder {
     Binder::open("/dev/binder", MAPPING_SIZE).expect("opening /dev/binder")
@@ -16,11 +20,12 @@ pub struct Ipc {
     pub device: Device,
     output: Commands,
     input: VecDeque<Return>,
+    call_timeout: u64,
 }
 
 impl Ipc {
     pub fn new(device: Device) -> Self {
-        Self { device, output: Commands::default(), input: VecDeque::new() }
+        Self { device, output: Commands::default(), input: VecDeque::new(), call_timeout: 0 }
     }
 
     /// The command goes out with the next ioctl.
@@ -59,6 +64,12 @@ impl Ipc {
                 Some(next) => return next,
                 None => self.talk(&mut [0; 256]),
             }
+        }
+    }
+
+    pub fn set_call_timeout(&mut self, nanoseconds: u64) {
+        if mem::replace(&mut self.call_timeout, nanoseconds) != nanoseconds {
+            self.device.set_call_timeout(nanoseconds as i64).expect("BINDER_SET_CALL_TIMEOUT");
         }
     }
 

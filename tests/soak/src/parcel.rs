@@ -19,6 +19,9 @@ pub struct Header {
     pub sequence: u64,
     /// How many more nested calls are to go back and forth between the two processes.
     pub nesting: u64,
+    /// The time-out of the call in nanoseconds, or 0. Its nested calls have the same: after a
+    /// time-out they go to the pool, and two pools could otherwise wait for each other for ever.
+    pub timeout: u64,
 }
 
 fn checksum(bytes: &[u8]) -> u64 {
@@ -60,8 +63,8 @@ impl Parcel {
         };
         let mut filler = vec![0; 4 * rng.usize(..limit)];
         rng.fill(&mut filler);
-        let Header { nonce, sender, sequence, nesting } = header;
-        let body = [[nonce, sender, sequence, nesting].as_bytes(), &filler].concat();
+        let Header { nonce, sender, sequence, nesting, timeout } = header;
+        let body = [[nonce, sender, sequence, nesting, timeout].as_bytes(), &filler].concat();
         let flags = TF_ACCEPT_FDS | if rng.u8(..10) == 0 { TF_CLEAR_BUF } else { 0 };
         let mut message =
             Message::new().flags(flags).bytes(checksum(&body).as_bytes()).bytes(&body);
@@ -91,7 +94,7 @@ pub fn open(device: Device, received: &TransactionData) -> (Header, Option<u32>)
     let mut body = &payload.data[..end];
     assert_eq!(u64::take(&mut body), Some(checksum(body)), "a byte is wrong in {received:x?}");
     shared().add(Event::Byte, end);
-    let [nonce, sender, sequence, nesting] = Pod::take(&mut body).expect("a header");
+    let [nonce, sender, sequence, nesting, timeout] = Pod::take(&mut body).expect("a header");
 
     let mut handle = None;
     for object in payload.objects() {
@@ -110,5 +113,5 @@ pub fn open(device: Device, received: &TransactionData) -> (Header, Option<u32>)
             _ => panic!("nobody sends {object:?}"),
         }
     }
-    (Header { nonce, sender, sequence, nesting }, handle)
+    (Header { nonce, sender, sequence, nesting, timeout }, handle)
 }

@@ -70,6 +70,8 @@ events! {
     DeadTarget "sent to the dead",
     FrozenTarget "refused as frozen",
     NoSpace "refused for space",
+    TimedOut "timed out",
+    Urgent "urgent steps",
     Oneway "oneway calls",
     Byte "bytes checked",
     Binder "binders",

@@ -9,7 +9,7 @@ use binder_client::{os, Binder, Binderfs, Child, Errno, Port};
 use fastrand::Rng;
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
-use std::{fs, mem, path::Path, ptr, thread};
+use std::{fs, mem, ptr, thread};
 
 /// Disturbances keep in step with the traffic, however fast the guest is.
 const CALLS_PER_ROUND: u64 = 20;
@@ -36,7 +36,7 @@ struct Slot {
     progress: [Progress; CALLERS],
 }
 
-fn set_nice(nice: i32) {
+pub fn set_nice(nice: i32) {
     // SAFETY: Takes no pointer.
     os::check(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) }).expect("setpriority");
 }
@@ -193,16 +193,14 @@ fn await_traffic() {
     }
 }
 
-const OUR_MODULE: &str = "/sys/module/rust_binder/initstate";
-
 /// A run goes on past its time until it has done everything, so that a short one tests something.
 fn has_done_everything() -> bool {
     shared().missing().all(|event| match event {
         Event::NoSpace => true,
         Event::Mount => !Binderfs::is_available(),
         Event::CgroupReclaim => !cgroup::is_available(),
-        // The C driver charges nobody.
-        Event::HogRefused => !cgroup::is_available() || !Path::new(OUR_MODULE).exists(),
+        Event::TimedOut => !*ipc::IS_OURS,
+        Event::HogRefused => !cgroup::is_available() || !*ipc::IS_OURS,
         _ => false,
     })
 }

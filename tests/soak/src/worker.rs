@@ -13,7 +13,7 @@ use fastrand::Rng;
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard, RwLock};
-use std::{fs, thread};
+use std::{fs, thread, time::Instant};
 
 pub struct Worker {
     pub id: u64,
@@ -62,9 +62,11 @@ pub struct Target {
     pub handle: u32,
     /// The manager is not a worker, and is never disturbed.
     pub status: Option<&'static WorkerStatus>,
+    /// How many nanoseconds to wait for it, or 0 for no limit.
+    pub timeout: u64,
 }
 
-pub const MANAGER: Target = Target { handle: manager::HANDLE, status: None };
+pub const MANAGER: Target = Target { handle: manager::HANDLE, status: None, timeout: 0 };
 
 pub struct Thread {
     pub worker: &'static Worker,
@@ -139,7 +141,8 @@ impl Thread {
         );
         if let Some(handle) = handle {
             count(Event::Binder);
-            if self.call_worker(Target { handle, status: Some(sender) }, header.nesting - 1) {
+            let target = Target { handle, status: Some(sender), timeout: header.timeout };
+            if self.call_worker(target, header.nesting - 1) {
                 count(Event::Nested);
             }
         }
@@ -175,16 +178,18 @@ impl Thread {
     }
 
     /// Panics unless the failure has a cause.
-    fn check_cause(&mut self, target: Target, failure: Return) {
+    fn check_cause(&mut self, target: Target, sent_at: Instant, failure: Return) {
         let errno = self.ipc.last_errno();
         let may_be_dead = self.worker.status.may_be_dead.get()
             || target.status.is_some_and(|it| it.may_be_dead.get());
+        let is_late = (1..=sent_at.elapsed().as_nanos()).contains(&target.timeout.into());
         count(match failure {
             Return::DeadReply if may_be_dead => Event::DeadTarget,
             Return::FrozenReply if target.status.is_some_and(|it| it.ever_frozen.get()) => {
                 Event::FrozenTarget
             }
             Return::FailedReply if errno == Errno(libc::ENOSPC) => Event::NoSpace,
+            Return::FailedReply if errno == Errno(libc::ETIMEDOUT) && is_late => Event::TimedOut,
             // Unmapping has dropped the file of a reply that was waiting to be read.
             Return::FailedReply if errno == Errno(0) && self.worker.status.must_unmap.get() => {
                 Event::DeadTarget
@@ -195,11 +200,13 @@ impl Thread {
 
     /// Returns whether the driver accepted the call.
     pub fn send(&mut self, target: Target, message: &Message) -> bool {
+        let sent_at = Instant::now();
+        self.ipc.set_call_timeout(target.timeout);
         self.ipc.queue(Command::Call(target.handle, message));
         match self.await_outcome() {
             Return::Complete => return true,
             Return::PendingFrozen if message.flags & TF_ONE_WAY != 0 => return true,
-            failure => self.check_cause(target, failure),
+            failure => self.check_cause(target, sent_at, failure),
         }
         false
     }
@@ -211,13 +218,14 @@ impl Thread {
         message: &Message,
         read: impl FnOnce(&mut Ipc, &TransactionData) -> T,
     ) -> Option<T> {
+        let sent_at = Instant::now();
         if !self.send(target, message) {
             return None;
         }
         let reply = match self.await_outcome() {
             Return::Reply(reply) => reply,
             failure => {
-                self.check_cause(target, failure);
+                self.check_cause(target, sent_at, failure);
                 return None;
             }
         };
@@ -234,7 +242,7 @@ impl Thread {
     /// Sends a parcel, with a new node to call back if `nesting` is not 0. Returns whether it was
     /// answered.
     pub fn call_worker(&mut self, target: Target, nesting: u64) -> bool {
-        let header = Header { nesting, ..self.header() };
+        let header = Header { nesting, timeout: target.timeout, ..self.header() };
         let mut parcel = Parcel::new(header, &mut self.rng);
         if nesting > 0 {
             let node = self.worker.notifications().fresh_node();
