@@ -21,6 +21,7 @@ use std::{
     },
     time::Instant,
 };
+use user::TIMEOUTS;
 
 /// A table grows by chunks of so many slots.
 const MOST_PREFILL: usize = 8;
@@ -29,8 +30,9 @@ const MOST_PREFILL: usize = 8;
 /// that the other may fail to queue.
 const PAIR_WITH_GROWTH: &str = "new-node+new-node";
 
-/// Its pairs have millions of schedules each with two preemptions, so they get one less.
-const LONGEST: &str = "chain";
+/// A pair with one of these words in its name has millions of schedules with two preemptions, so it
+/// gets one less.
+const LONGEST: [&str; 3] = ["chain", "timeout", "urgent"];
 
 /// So many failures are printed in full, each with so many lines of the end of its trace.
 const MOST_TRACES: usize = 3;
@@ -122,7 +124,7 @@ fn chosen_scenarios(budget: usize) -> Vec<(Scenario, usize)> {
             );
             let budget = match is_alone {
                 true => budget + 1,
-                false if name.contains(LONGEST) && budget > 1 => budget - 1,
+                false if LONGEST.iter().any(|word| name.contains(word)) && budget > 1 => budget - 1,
                 false => budget,
             };
             scenarios.extend(
@@ -166,8 +168,15 @@ fn explore_scenarios() -> bool {
     let (budget, start) = (setting("PREEMPTIONS").unwrap_or(2), Instant::now());
     let (mut passed, mut failed, mut sum) = (0, 0, Totals::default());
     for (scenario, budget) in chosen_scenarios(budget) {
+        let timeouts = TIMEOUTS.load(Relaxed);
         match search(scenario.clone(), budget) {
             Ok(Totals { schedules, commands, cut_short }) => {
+                let is_about_timeouts =
+                    matches!(scenario.operations[..], [one] if one.name.contains("timeout"));
+                assert!(
+                    !is_about_timeouts || TIMEOUTS.load(Relaxed) != timeouts,
+                    "no call of {scenario} timed out"
+                );
                 passed += 1;
                 sum.schedules += schedules;
                 sum.commands += commands;
@@ -217,7 +226,8 @@ fn explore_rounds(seed: u64, is_enough: impl Fn(u64, f64) -> bool + Send + 'stat
     match &outcome {
         Ok([preemptions, failures]) => println!(
             "# seed {seed}: {commands} commands in {rounds} rounds, {preemptions} preemptions, \
-             {failures} failed allocations, {seconds} s"
+             {failures} failed allocations, {} time-outs, {seconds} s",
+            TIMEOUTS.load(Relaxed)
         ),
         Err(failure) => {
             println!(

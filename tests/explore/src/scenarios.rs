@@ -44,6 +44,14 @@ pub const OPERATIONS: &[Operation] = operations! {
         Ok(Parcel::plain().with(own(b, NEW_OF_B)))
     }),
     "handler-exit" => |setup| setup.start_held_call(|b| b.wait_for_start().and_then(|()| b.exit())),
+    "urgent" => |setup| {
+        setup.saturate_b();
+        setup.race(&setup.a, FIFO, |a, b| a.call(b, Parcel::plain()));
+    },
+    "urgent-timeout" => |setup| {
+        setup.saturate_b();
+        setup.race_the_clock(FIFO, |a, b| a.call(b, Parcel::plain().with_timeout()));
+    },
     "free" => |setup| setup.perform(&setup.a, |a| {
         let first = Parcel::running(|b| b.wait_for_start().map(|()| Parcel::plain()));
         a.oneway(&to(a, OF_B), Parcel { is_kept: false, ..first.with(own(a, NEW_OF_A[0])) })?;
@@ -64,6 +72,17 @@ pub const OPERATIONS: &[Operation] = operations! {
             call_on(b, OF_C, Parcel::running(|c| call_on(c, OF_A, Parcel::plain())))
         })));
     },
+    // The second call shows whether the reply to the first can be taken for its own.
+    "timeout" => |setup| setup.race_the_clock(NICE, |a, b| {
+        a.call(b, Parcel::plain().with(own(a, NEW_OF_A[0])).with(Item::File).with_timeout())?;
+        a.call(b, Parcel::plain())
+    }),
+    "outer-timeout" => |setup| setup.race_the_clock(USUAL, |a, b| {
+        a.call(b, Parcel::running(|b| call_on(b, OF_A, Parcel::plain())).with_timeout())
+    }),
+    "nested-timeout" => |setup| setup.race_the_clock(USUAL, |a, b| a.call(b, Parcel::running(|b| {
+        call_on(b, OF_A, Parcel::running(|a| call_on(a, OF_B, Parcel::plain())).with_timeout())
+    }))),
     "oneway" => |setup| setup.race(&setup.a, USUAL, |a, b| {
         a.oneway(b, Parcel::plain())?;
         a.oneway(b, Parcel::plain())
@@ -136,9 +155,9 @@ fn to(thread: &Thread, object: usize) -> Rc<Handle> {
     thread.process.handle_to(object).expect("a handle")
 }
 
-/// For a handler: calls on, unless the handle has gone.
+/// For a handler: calls on, unless the handle has gone or has become weak.
 fn call_on(thread: &mut Thread, object: usize, parcel: Parcel) -> Flow<Parcel> {
-    if let Some(handle) = thread.process.handle_to(object) {
+    if let Some(handle) = thread.process.handle_to(object).filter(|handle| handle.is_strong) {
         thread.call(&handle, parcel)?;
     }
     Ok(Parcel::plain())
@@ -156,6 +175,9 @@ pub struct Setup {
     a: Rc<Process>,
     b: Rc<Process>,
     is_polled: Cell<bool>,
+    /// B is to have no idle looper, and a call in its todo list, when the race starts.
+    is_saturated: Cell<bool>,
+    has_clock_thread: Cell<bool>,
 }
 
 impl Setup {
@@ -174,7 +196,8 @@ impl Setup {
             exchange_objects(a, OF_A).and_then(|()| a.serve())
         });
         machine::run();
-        Self { world, a, b, is_polled: Cell::new(false) }
+        let (is_polled, is_saturated, has_clock_thread) = Default::default();
+        Self { world, a, b, is_polled, is_saturated, has_clock_thread }
     }
 
     /// C, which has a handle to A's node. A and B have one to C's.
@@ -215,6 +238,20 @@ impl Setup {
             a.call(&to(a, OF_B), Parcel::running(handler)).and_then(|()| a.finish())
         });
         machine::run();
+    }
+
+    /// Leaves B with a handler that an urgent call has to wait for.
+    fn saturate_b(&self) {
+        self.is_saturated.set(true);
+        self.start_held_call(|b| b.wait_for_start().map(|()| Parcel::plain()));
+    }
+
+    /// Like [`Self::race`] for A, beside a thread that makes every time-out pass.
+    fn race_the_clock(&self, sched: Sched, operation: fn(&mut Thread, &Rc<Handle>) -> Flow) {
+        self.race(&self.a, sched, operation);
+        if !self.has_clock_thread.replace(true) {
+            self.race(&self.a, USUAL, |a, _| a.expire_timers());
+        }
     }
 
     /// `operation` gets the process's handle to the other's first node.
@@ -296,15 +333,21 @@ impl Scenario {
         self.operations.iter().for_each(|operation| (operation.prepare)(&setup));
         self.prefill.into_iter().for_each(|entries| setup.prefill(entries));
         setup.fill_pool(&setup.a, 1);
-        if setup.is_polled.get() {
-            while setup.b.idle_loopers() != 0 {
-                setup.world.perform(&setup.b, |b| b.dismiss_a_looper());
-            }
-            setup.b.add_looper(&setup.world, Role::Poller);
-            machine::run();
-        } else {
+        if !setup.is_polled.get() && !setup.is_saturated.get() {
             setup.fill_pool(&setup.b, 2);
+            return setup;
         }
+        while setup.b.idle_loopers() != 0 {
+            setup.world.perform(&setup.b, |b| b.dismiss_a_looper());
+        }
+        if setup.is_polled.get() {
+            setup.b.add_looper(&setup.world, Role::Poller);
+        } else {
+            setup.a.spawn(&setup.world, Role::Client, USUAL, |a| {
+                a.call(&to(a, OF_B), Parcel::plain()).and_then(|()| a.finish())
+            });
+        }
+        machine::run();
         setup
     }
 

@@ -27,6 +27,7 @@ struct Odds {
     exit: usize,
     death: usize,
     freeze: usize,
+    timeout: usize,
 }
 
 impl Chooser for Odds {
@@ -80,6 +81,7 @@ fn any_parcel(thread: &Thread) -> Parcel {
         is_kept: coin(),
         padding: if one_in(16) { 8 * below(..700) } else { 0 },
         flags: [0, 0, TF_DEFER_COMPLETE, if one_in(4) { TF_CLEAR_BUF } else { 0 }][below(..4)],
+        has_timeout: one_in(ODDS.get().timeout),
         handler: handle,
     }
 }
@@ -163,8 +165,9 @@ fn act(thread: &mut Thread) -> Flow {
         3 if one_in(8) => {
             thread.read_log(["state", "stats", "waits", "transactions"][below(..4)])?
         }
-        3 => _ = machine::expire_timers(),
+        3 => thread.expire_timers()?,
         4..8 => choice(thread.process.threads.borrow().iter()).expect("itself").task.signal(),
+        72..104 if odds.timeout != 0 => thread.expire_timers()?,
         8..72 => return any_handle(thread).map_or(Ok(()), |handle| use_handle(thread, &handle)),
         _ => return send(thread),
     }
@@ -234,6 +237,7 @@ pub fn play(seed: u64, round: u64) -> u64 {
         exit: pick(&[0, 32, 256]),
         death: pick(&[0, 64, 512]),
         freeze: pick(&[0, 32, 256]),
+        timeout: pick(&[0, 0, 2, 16]),
     };
     ODDS.set(odds);
     OPERATIONS_LEFT.set(pick(&[30, 100, 300, 1000, 3000]));

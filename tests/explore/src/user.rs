@@ -11,6 +11,6 @@ mod write_read;
 
 pub use model::{Handle, Object, Watch, Watched};
 pub use process::{Process, Role};
-pub use transactions::{Handler, Item, Parcel};
+pub use transactions::{Handler, Item, Parcel, TIMEOUTS};
 pub use world::World;
 pub use write_read::{Flow, Gone, Thread};

@@ -243,6 +243,13 @@ impl Thread {
         Ok(())
     }
 
+    pub fn expire_timers(&mut self) -> Flow {
+        self.check_alive()?;
+        note!("makes the clock jump");
+        machine::expire_timers();
+        Ok(())
+    }
+
     pub fn read_log(&mut self, name: &str) -> Flow {
         self.check_alive()?;
         note!("reads the log {name}");

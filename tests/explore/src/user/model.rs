@@ -11,6 +11,9 @@ use std::{
     rc::Rc,
 };
 
+/// The clock passes this only when it jumps.
+pub const CALL_TIMEOUT: u64 = machine::CLOCK_JUMP / 2;
+
 pub fn add(count: &Cell<i32>, more: i32) -> i32 {
     count.set(count.get() + more);
     count.get()
@@ -149,11 +152,17 @@ pub struct Message {
     pub failures_before: u64,
     /// When its sender read the completion.
     pub completed_at: Cell<Option<u64>>,
+    /// When its caller read that it had failed, after it was accepted.
+    pub failed_at: Cell<Option<u64>>,
     pub is_refused: Cell<bool>,
     pub is_delivered: Cell<bool>,
 }
 
 impl Message {
+    pub fn is_late(&self) -> bool {
+        self.parcel.has_timeout && machine::now() >= self.sent_at + CALL_TIMEOUT
+    }
+
     pub fn met_no_memory(&self) -> bool {
         machine::failed_allocations() != self.failures_before
     }

@@ -3,13 +3,17 @@
 //! Sending messages, and handling them.
 
 use super::{
-    model::{add, Kind, Message},
+    model::{add, Kind, Message, CALL_TIMEOUT},
     write_read::Read,
     Flow, Handle, Object, Role, Thread,
 };
 use binder_client::{abi::*, Command, Return};
 use binder_kernel::{fail, machine, note, PASSABLE_FD};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{cell::Cell, fmt, rc::Rc};
+
+/// How many calls have failed after their time-out, in all runs.
+pub static TIMEOUTS: AtomicU64 = AtomicU64::new(0);
 
 const OBJECT_BYTES: usize = size_of::<FlatObject>();
 
@@ -32,6 +36,8 @@ pub struct Parcel {
     /// Bytes after the objects: a multiple of 8.
     pub padding: usize,
     pub flags: u32,
+    /// Whether its sender waits for the reply for only [`CALL_TIMEOUT`].
+    pub has_timeout: bool,
     pub handler: Handler,
 }
 
@@ -41,12 +47,16 @@ impl Parcel {
     }
 
     pub fn running(handler: Handler) -> Self {
-        Self { items: Vec::new(), is_kept: true, padding: 0, flags: 0, handler }
+        Self { items: Vec::new(), is_kept: true, padding: 0, flags: 0, has_timeout: false, handler }
     }
 
     pub fn with(mut self, item: Item) -> Self {
         self.items.push(item);
         self
+    }
+
+    pub fn with_timeout(self) -> Self {
+        Self { has_timeout: true, ..self }
     }
 
     pub fn has_file(&self) -> bool {
@@ -138,6 +148,7 @@ impl Thread {
             sent_at: machine::now(),
             failures_before: machine::failed_allocations(),
             completed_at: Cell::new(None),
+            failed_at: Cell::new(None),
             is_refused: Cell::new(false),
             is_delivered: Cell::new(false),
         });
@@ -185,6 +196,10 @@ impl Thread {
             Return::FrozenReply | Return::PendingFrozen => {
                 receiver.maybe_frozen.was_on_since(message.sent_at)
             }
+            Return::FailedReply if message.is_late() => {
+                TIMEOUTS.fetch_add(1, Relaxed);
+                true
+            }
             Return::FailedReply if message.met_no_memory() || !target.is_held.get() => true,
             _ => {
                 self.world.exits.was_on_since(message.sent_at)
@@ -216,14 +231,24 @@ impl Thread {
         self.write_read(Read::No)
     }
 
+    fn begin_call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow<Rc<Message>> {
+        let call = self.begin_send(Kind::Call, Some(target), parcel);
+        let mut timeout = if call.parcel.has_timeout { CALL_TIMEOUT } else { 0 };
+        if std::mem::replace(&mut self.call_timeout, timeout) != timeout {
+            note!("sets its time-out to {timeout} ns");
+            assert_eq!(self.ioctl(BINDER_SET_CALL_TIMEOUT, &mut timeout, true)?, Ok(()));
+        }
+        Ok(call)
+    }
+
     /// Makes a call, and reads nothing.
     pub fn start_call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
-        self.begin_send(Kind::Call, Some(target), parcel);
+        self.begin_call(target, parcel)?;
         self.write_read(Read::No)
     }
 
     pub fn call(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
-        let call = self.begin_send(Kind::Call, Some(target), parcel);
+        let call = self.begin_call(target, parcel)?;
         self.me.calls.borrow_mut().push(call.number);
         self.await_completion()?;
         while !call.is_refused.get() {
@@ -243,6 +268,7 @@ impl Thread {
                 }
                 Some(failure) => {
                     self.check_cause(&call, failure);
+                    call.failed_at.set(Some(machine::now()));
                     break;
                 }
             }

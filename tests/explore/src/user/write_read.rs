@@ -49,6 +49,8 @@ pub struct Thread {
     pub(super) has_error: bool,
     /// Its last ioctl found nothing to read.
     pub(super) is_drained: bool,
+    /// What it has last given to `BINDER_SET_CALL_TIMEOUT`.
+    pub(super) call_timeout: u64,
 }
 
 impl Thread {
@@ -73,6 +75,7 @@ impl Thread {
             keeps_replies: false,
             has_error,
             is_drained,
+            call_timeout: 0,
         }
     }
 
@@ -212,6 +215,9 @@ impl Thread {
 
     fn check_arrival(&self, data: &TransactionData, since: u64) {
         let message = self.world.message(data.code);
+        if message.failed_at.get().is_some_and(|time| time < since) {
+            fail!("{message} is taken from the queue after its caller has read that it failed");
+        }
         if message.parcel.has_file()
             && self.process.unmapped_at.get().is_some_and(|time| time < since)
         {
