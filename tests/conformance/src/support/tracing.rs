@@ -57,7 +57,9 @@ impl LockCounter {
             );
             instance.set("events/lock/lock_acquire/enable", "1");
         } else {
-            instance.set("set_ftrace_filter", "_raw_spin_lock");
+            let is_rt = fs::read_to_string("/proc/version").unwrap().contains("PREEMPT_RT");
+            let function = if is_rt { "rt_spin_lock" } else { "_raw_spin_lock" };
+            instance.set("set_ftrace_filter", function);
             instance.set("current_tracer", "function");
         }
         Self(instance)
