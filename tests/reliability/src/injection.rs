@@ -151,7 +151,18 @@ impl Drop for Open {
     fn drop(&mut self) {
         let mapping = self.mapping;
         let _ = self.run(move |device| mapping.unmap().and(device.close()));
+        wait_for_releases();
     }
+}
+
+/// A worker may release a process after its `close` has returned. Until it is done, `stats` counts
+/// that process as active, but has no section for it.
+fn wait_for_releases() {
+    wait_until(|| {
+        let stats = fs::read_to_string("/sys/kernel/debug/binder/stats").unwrap();
+        let sections = stats.lines().filter(|line| line.starts_with("proc ")).count();
+        stats.contains(&format!("\nproc: active {sections} "))
+    });
 }
 
 /// The client's node, which asks for security contexts.

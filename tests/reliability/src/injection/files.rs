@@ -84,6 +84,7 @@ tests!(
             server.write(&[RequestDeath(handle, COOKIE), Call(handle, &Message::new())]);
             unmap(&victim, victim.mapping).unwrap();
             let result = fault.run(&victim, Device::close);
+            wait_for_releases();
             assert_eq!(unread_work(server), [DeadReply, DeadBinder(COOKIE)]);
             server.write(&[DeadBinderDone(COOKIE), Release(handle)]);
             result
