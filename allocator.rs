@@ -294,7 +294,7 @@ impl<T: Default> Allocator<T> {
 
     /// Returns the size of the largest allocation that would fit.
     pub(crate) fn largest_gap(&self) -> u32 {
-        let largest = self.by_gap.last(&self.allocations);
+        let largest = self.by_gap.last();
         let largest = largest.map_or(0, |id| self.allocations[id].gap.key().0);
         largest.max(self.size - self.tail_start)
     }

@@ -15,6 +15,8 @@ const RIGHT: bool = true;
 #[derive(Default)]
 pub(crate) struct Tree<K, T> {
     root: Option<Id<T>>,
+    /// This object has the highest key. Buffers mostly come and go at that end.
+    last: Option<Id<T>>,
     key: PhantomData<K>,
 }
 
@@ -91,6 +93,9 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     /// Returns the object that follows `id` in the order of keys.
     #[inline]
     pub(crate) fn successor(&self, slab: &Slab<T>, mut id: Id<T>) -> Option<Id<T>> {
+        if self.last == Some(id) {
+            return None;
+        }
         let mut node = slab[id].node();
         if let Some(right) = node.child(RIGHT) {
             return Some(Self::outermost(slab, right, LEFT));
@@ -106,8 +111,8 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     }
 
     /// Returns the object with the highest key.
-    pub(crate) fn last(&self, slab: &Slab<T>) -> Option<Id<T>> {
-        self.root.map(|root| Self::outermost(slab, root, RIGHT))
+    pub(crate) fn last(&self) -> Option<Id<T>> {
+        self.last
     }
 
     /// Returns all objects in the order of their keys.
@@ -125,9 +130,10 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
 
     /// Links an object that is not in the tree.
     pub(crate) fn insert(&mut self, slab: &mut Slab<T>, id: Id<T>, key: K) {
-        let mut parent = None;
-        let mut side = LEFT;
-        let mut next = self.root;
+        let (mut parent, mut side, mut next) = (None, LEFT, self.root);
+        if self.last.is_none_or(|last| key >= slab[last].node().key) {
+            (parent, side, next) = (self.last.replace(id), RIGHT, None);
+        }
         while let Some(above) = next {
             let node = slab[above].node();
             parent = Some(above);
@@ -149,6 +155,10 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     /// Unlinks an object that is in the tree.
     pub(crate) fn remove(&mut self, slab: &mut Slab<T>, id: Id<T>) {
         let node = mem::take(slab[id].node_mut());
+        if self.last == Some(id) {
+            // The last object has no right child, so by the balance its left one is a leaf.
+            self.last = node.child(LEFT).or(node.parent);
+        }
         let shortened = match node.children {
             [None, child] | [child, None] => {
                 Self::set_parent(slab, child, node.parent);
@@ -258,6 +268,8 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     pub(crate) fn verify(&self, slab: &Slab<T>, len: usize) -> Verified {
         let count = self.iter(slab).take(len + 1).count();
         ensure(count == len, "a tree reaches all its objects")?;
+        let last = self.root.map(|root| Self::outermost(slab, root, RIGHT));
+        ensure(last == self.last, "a tree knows its last object")?;
         let is_sorted = self.iter(slab).is_sorted_by_key(|id| slab[id].node().key);
         ensure(is_sorted, "a tree is in order")?;
         Self::checked_height(slab, self.root).map(drop)

@@ -169,7 +169,7 @@ impl Inner {
 /// urgent call goes away.
 pub(crate) fn raise_handler(guard: &mut Guard<'_>, priority: Priority) {
     let calls = &guard.calls.incoming;
-    let least_urgent = guard.calls.by_priority.handled.last(calls);
+    let least_urgent = guard.calls.by_priority.handled.last();
     let Some(call) = least_urgent.filter(|&call| priority.prio() < calls[call].rank.node.key())
     else {
         return;
