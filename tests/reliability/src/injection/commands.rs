@@ -35,12 +35,14 @@ fn requests_fail_cleanly(request: Notification, clear: Notification, cleared: Re
 tests!(
     fn a_threads_first_ioctl() {
         let (server, process) = pair();
-        let second = process.thread();
+        let [second, third] = [(); 2].map(|()| process.thread());
         sweep(&[ENOMEM, EINVAL], |fault| {
             let open = Open::by(&process);
-            let second = second.using(open.device);
-            let result = fault.on(&second).version();
-            round_trip(&second, 0, &server);
+            // Two threads fill the table's first allocation.
+            second.using(open.device).version().unwrap();
+            let third = third.using(open.device);
+            let result = fault.on(&third).version();
+            round_trip(&third, 0, &server);
             result.map(|version| assert_eq!(version, 8))
         });
     }
@@ -68,10 +70,11 @@ tests!(
     fn becoming_the_manager() {
         let (process, client) = (process(), process());
         sweep(&[ENOMEM, EINVAL], |fault| {
-            // The node that it gave an earlier manager takes the room that needs no allocation.
+            // The nodes that it gave an earlier manager fill the table's first allocation.
             let (earlier, server) = (Open::by(&client), Open::by(&process));
             earlier.set_context_manager().unwrap();
             publish(&server, NODE, 0, &earlier);
+            publish(&server, LABELLED, 0, &earlier);
             drop(earlier);
             let result = fault.on(&server).set_context_manager_ext(MANAGER, 0);
             assert_eq!(server.set_context_manager_ext(MANAGER, 0).is_ok(), result.is_err());
