@@ -7,7 +7,8 @@ use std::{collections::BTreeMap, fs};
 
 const STATS: &str = "/sys/kernel/debug/binder/stats";
 
-/// Release is deferred, and the host may be busy.
+/// A worker releases a process after its end, and a large one takes long. So only counts that have
+/// stood still for this time are a leak.
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The kinds (`proc`, `thread`, `node` and so on) that have live objects.
@@ -32,8 +33,13 @@ impl Counts {
 
     /// Waits for the counts to be these again.
     pub fn wait_for_return(&self) -> Result<(), String> {
-        let start = Instant::now();
-        crate::os::wait_until(|| Self::read() == *self || start.elapsed() > TIMEOUT);
+        let (mut last, mut changed_at) = (Self::read(), Instant::now());
+        crate::os::wait_until(|| {
+            if std::mem::replace(&mut last, Self::read()) != last {
+                changed_at = Instant::now();
+            }
+            last == *self || changed_at.elapsed() > TIMEOUT
+        });
         match Self::read() {
             now if now == *self => Ok(()),
             now => Err(format!("object counts went from {:?} to {:?}", self.0, now.0)),

@@ -90,15 +90,19 @@ impl Cgroup {
         self.figure("memory.stat", "kernel")
     }
 
-    /// Gives the kernel time to free what it frees late, such as a task that has ended.
     pub fn kernel_bytes_once_under(&self, bytes: usize) -> usize {
-        let start = Instant::now();
-        wait_until(|| {
+        once_under(bytes, || {
             reclaim();
-            self.kernel_bytes() < bytes || start.elapsed() > Duration::from_secs(20)
-        });
-        self.kernel_bytes()
+            self.kernel_bytes()
+        })
     }
+}
+
+/// Gives the kernel time to free what it frees late, such as a task or a proc that has ended.
+pub fn once_under(bytes: usize, measure: impl Fn() -> usize) -> usize {
+    let start = Instant::now();
+    wait_until(|| measure() < bytes || start.elapsed() > Duration::from_secs(20));
+    measure()
 }
 
 /// A figure of `/proc/meminfo`, in bytes.

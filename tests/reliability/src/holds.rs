@@ -32,8 +32,9 @@ tests!(
         assert!(read_every_log(&setup) > 2 * MANY);
         setup.walk_the_tables();
 
-        let Setup { hog, service, .. } = setup;
-        kill_owner(service, &hog.thread(), 1);
+        let watcher = setup.newcomer();
+        service.child.signal(libc::SIGKILL);
+        watcher.awaits(&[DeadBinder(COOKIE)]);
     }
 
     fn queued_calls_are_listed_overtaken_updated_and_unmapped() {

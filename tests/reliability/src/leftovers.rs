@@ -2,7 +2,7 @@
 
 //! What a burst has needed goes when the burst is over, though the service lives on.
 
-use crate::cgroup::{machine_kernel_bytes, Cgroup};
+use crate::cgroup::{machine_kernel_bytes, once_under, Cgroup};
 use crate::setup::*;
 use conformance::support::*;
 use std::thread;
@@ -29,7 +29,8 @@ fn leaves_little(burst: impl FnOnce(&Setup), catch_up: impl FnOnce(&Thread)) {
 /// Some tables are charged to nobody, so this looks at the whole machine as well as at the cgroup.
 fn assert_little_is_left(cgroup: &Cgroup, before: usize, peak: usize) {
     let charged = cgroup.kernel_bytes_once_under(MOST_LEFT);
-    let (peak, left) = (peak - before, machine_kernel_bytes().saturating_sub(before));
+    let left = once_under(MOST_LEFT, || machine_kernel_bytes().saturating_sub(before));
+    let peak = peak - before;
     println!("{} KiB are left of {}, and {} are charged", left >> 10, peak >> 10, charged >> 10);
     assert!(peak > 8 * MOST_LEFT && left < MOST_LEFT && charged < MOST_LEFT);
 }
@@ -95,7 +96,15 @@ tests!(
     fn a_burst_of_objects_from_the_service() {
         leaves_little(
             |Setup { hog, service, .. }| hand_out(service, hog, 0..NODES),
-            |service| assert_eq!(catch_up(service).len(), 2 * NODES),
+            |service| {
+                // A worker releases the hog's handles, and may not be done yet.
+                let mut read = 0;
+                wait_until(|| {
+                    read += catch_up(service).len();
+                    read >= 2 * NODES
+                });
+                assert_eq!(read, 2 * NODES);
+            },
         );
     }
 

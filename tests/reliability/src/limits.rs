@@ -196,7 +196,8 @@ tests!(
         setup.newcomer();
 
         service.answer(&service.receive(), &message);
-        assert_eq!(hog.transact(&[Call(1, &message)]), []);
+        hog.call(1, &message);
+        hog.last_error_is(BR_OK, 0);
     }
 
     fn objects_in_a_message() {
