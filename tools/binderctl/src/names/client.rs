@@ -36,7 +36,7 @@ const MAPPING_SIZE: usize = 1 << 20;
 const MISC_MAJOR: u32 = 10;
 
 /// How long a call may take.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// `struct binder_write_read`.
 #[repr(C)]
@@ -106,7 +106,7 @@ impl Client {
             ..TransactionData::default()
         };
         let (mut command, deadline) =
-            (Some(Command(BC_TRANSACTION, call)), Instant::now() + PATIENCE);
+            (Some(Command(BC_TRANSACTION, call)), Instant::now() + CALL_TIMEOUT);
         loop {
             let returns = self.write_read(command.take())?;
             let mut rest = &returns[..];

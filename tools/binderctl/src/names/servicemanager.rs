@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    client::{Client, Reply, PATIENCE},
+    client::{Client, Reply, CALL_TIMEOUT},
     parcel::{string16, word, HEADERS},
 };
 use crate::name::Name;
@@ -23,7 +23,7 @@ const DUMP_FLAG_PRIORITY_ALL: u32 = 15;
 const INTERFACE_TRANSACTION: u32 = u32::from_be_bytes(*b"_NTF");
 
 /// All the calls to one manager may take this many times as long as one may.
-const CALLS_OF_PATIENCE: u32 = 5;
+const CALL_TIMEOUTS_IN_ALL: u32 = 5;
 
 pub struct ServiceManager {
     client: Client,
@@ -36,7 +36,7 @@ impl ServiceManager {
         Ok(Self {
             client: Client::open(link, context)?,
             header: HEADERS[usize::from(is_vendors)],
-            deadline: Instant::now() + PATIENCE * CALLS_OF_PATIENCE,
+            deadline: Instant::now() + CALL_TIMEOUT * CALL_TIMEOUTS_IN_ALL,
         })
     }
 

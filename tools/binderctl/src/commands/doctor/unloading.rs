@@ -11,7 +11,7 @@ use super::{
 };
 use crate::logs::mounts::Mount;
 
-/// A host of many containers has a binderfs in each, and a list of them all would bury the rest.
+/// A host of many containers has a binderfs in each, and a list of them all would hide the rest.
 const MOST_MOUNTS_SHOWN: usize = 5;
 
 pub fn check(machine: &impl Machine, module: &str) -> Vec<Finding> {
