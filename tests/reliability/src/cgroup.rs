@@ -115,6 +115,13 @@ pub fn meminfo(name: &str) -> usize {
 /// The slab and vmalloc memory that reclaim cannot free, whoever is charged for it, or nobody.
 pub fn machine_kernel_bytes() -> usize {
     reclaim();
+    // The slab allocator keeps freed objects for each CPU, and those would count as used.
+    for cache in fs::read_dir("/sys/kernel/slab").into_iter().flatten().flatten() {
+        let name = cache.file_name().to_string_lossy().into_owned();
+        if name.starts_with("kmalloc-") && !name.contains("rcl") {
+            fs::write(cache.path().join("shrink"), "1").unwrap();
+        }
+    }
     // The kernel adds each CPU's part of its counters to the totals only now and then.
     fs::write("/proc/sys/vm/stat_refresh", "1").unwrap();
     meminfo("SUnreclaim") + meminfo("VmallocUsed")
