@@ -9,5 +9,6 @@ use std::{process::ExitCode, time::Duration};
 fn main() -> ExitCode {
     let reloading = reloading::tests().into_iter().map(runner::Test::uncounted);
     let tests = injection::tests().chain(suspend::tests()).chain(reloading);
-    runner::run("reliability", tests.map(|test| test.timeout(Duration::from_secs(600))))
+    // Under KASAN and emulation, a hundred reloads take over ten minutes on a busy host.
+    runner::run("reliability", tests.map(|test| test.timeout(Duration::from_secs(1500))))
 }
