@@ -61,6 +61,7 @@ count schd-dbg
 check_ours "a pool grows, shrinks and grows again" pool_breathes
 count idle-threads
 
-hung_call_fails() { start_service && call-timeout; }
+# The check before this one has stopped servicemanager together with its own service.
+hung_call_fails() { start_services && call-timeout; }
 check_ours "with BINDER_SET_CALL_TIMEOUT, a call to a hung service returns an error" hung_call_fails
 count call-timeout
