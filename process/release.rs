@@ -40,7 +40,7 @@ use crate::{
 };
 
 /// The closer itself deals with a process that has no more objects, watchers or pages than this. That
-/// costs it less than waking a worker, which is a tenth of a short process's life.
+/// saves waking a worker, which is 5% of the instructions of the benchmark's `open` row.
 const SMALL: usize = 8;
 
 /// What the worker has to do for a process.
