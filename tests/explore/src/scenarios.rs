@@ -77,6 +77,11 @@ pub const OPERATIONS: &[Operation] = operations! {
         a.call(b, Parcel::plain().with(own(a, NEW_OF_A[0])).with(Item::File).with_timeout())?;
         a.call(b, Parcel::plain())
     }),
+    "poll-timeout" => |setup| setup.race_the_clock(USUAL, |a, b| {
+        a.waits_in_poll = true;
+        a.call(b, Parcel::plain().with_timeout())?;
+        a.call(b, Parcel::plain())
+    }),
     "outer-timeout" => |setup| setup.race_the_clock(USUAL, |a, b| {
         a.call(b, Parcel::running(|b| call_on(b, OF_A, Parcel::plain())).with_timeout())
     }),

@@ -74,6 +74,7 @@ struct Machine {
     clock_trail: Trail,
     steps: Cell<u32>,
     preemptions: Cell<u64>,
+    spurious_wake_ups: Cell<u64>,
     allocations: Cell<u64>,
     failed_allocations: Cell<u64>,
     live: Cell<usize>,
@@ -234,12 +235,18 @@ pub fn now() -> u64 {
 
 /// Wakes each thread that sleeps in the driver, though nothing has happened.
 pub fn wake_spuriously(even_with_timer: bool) {
+    machine().spurious_wake_ups.set(spurious_wake_ups() + 1);
     for task in machine().tasks.borrow().iter() {
         if matches!(task.state.get(), State::Asleep { has_timer } if even_with_timer || !has_timer)
         {
             task.wake();
         }
     }
+}
+
+/// How often [`wake_spuriously`] has been called.
+pub(crate) fn spurious_wake_ups() -> u64 {
+    machine().spurious_wake_ups.get()
 }
 
 /// Moves the clock past every deadline, and ends each sleep that has one. Returns whether there was

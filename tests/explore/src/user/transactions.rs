@@ -215,9 +215,17 @@ impl Thread {
 
     fn await_completion(&mut self) -> Flow {
         while self.sending.is_some() {
-            self.write_read(Read::Wait)?;
+            self.await_returns()?;
         }
         Ok(())
+    }
+
+    fn await_returns(&mut self) -> Flow {
+        match self.waits_in_poll {
+            false => self.write_read(Read::Wait),
+            true if self.out.is_empty() => self.poll_and_read(),
+            true => self.write_read(Read::Try),
+        }
     }
 
     pub fn oneway(&mut self, target: &Rc<Handle>, parcel: Parcel) -> Flow {
@@ -253,7 +261,7 @@ impl Thread {
         self.await_completion()?;
         while !call.is_refused.get() {
             match self.unhandled.pop_front() {
-                None => self.write_read(Read::Wait)?,
+                None => self.await_returns()?,
                 Some(Return::Transaction(data)) => self.handle(data)?,
                 Some(Return::Reply(data)) => {
                     let reply = self.world.message(data.code);
@@ -300,9 +308,7 @@ impl Thread {
                 None if role == Role::Poller => {
                     self.flush()?;
                     self.me.is_idle.set(true);
-                    let _may_be_interrupted = self.file.poll();
-                    self.back_in_userspace()?;
-                    self.write_read(Read::Try)?;
+                    self.poll_and_read()?;
                 }
                 None => {
                     self.me.is_idle.set(true);

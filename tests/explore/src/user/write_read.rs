@@ -45,6 +45,8 @@ pub struct Thread {
     pub(super) buffers: Vec<(Rc<Message>, TransactionData)>,
     /// It frees the buffers of replies only when it exits.
     pub keeps_replies: bool,
+    /// It waits for the end of a call in `poll`, as an event loop does, and not in a read.
+    pub waits_in_poll: bool,
     /// It has read `BR_ERROR`.
     pub(super) has_error: bool,
     /// Its last ioctl found nothing to read.
@@ -73,6 +75,7 @@ impl Thread {
             sending,
             buffers,
             keeps_replies: false,
+            waits_in_poll: false,
             has_error,
             is_drained,
             call_timeout: 0,
@@ -153,6 +156,13 @@ impl Thread {
         let since = began_at.max(self.me.task.awake_since());
         Returns(&returns[..exchange.read_consumed as usize])
             .try_for_each(|one| self.handle_return(one, since))
+    }
+
+    /// Sleeps in `poll` until the fd is readable or a signal comes, and reads what there is.
+    pub(super) fn poll_and_read(&mut self) -> Flow {
+        let _may_be_interrupted = self.file.poll();
+        self.back_in_userspace()?;
+        self.write_read(Read::Try)
     }
 
     /// Has the driver run all that is in `out`.

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The wait queues of pollers. A poller looks for work again only if a queue that it joined is woken.
+//! The wait queues of pollers. A poller looks for work again only if a queue that it joined is woken,
+//! or if the test wakes it spuriously to find a lost wake-up.
 
 use std::{
     cell::{Cell, RefCell},
@@ -17,7 +18,8 @@ type Queue = Option<u32>;
 pub(crate) struct Pollers {
     sleepers: WaitQueue,
     wake_ups: RefCell<BTreeMap<Queue, u64>>,
-    is_timer_pending: Cell<bool>,
+    /// The deadline of the timer, while that is pending.
+    timer: Cell<Option<u64>>,
     trail: Trail,
 }
 
@@ -34,10 +36,10 @@ impl Pollers {
         self.wake_up(Some(index));
     }
 
-    /// The timer expires when the test says so.
-    pub(crate) fn notify_at(&self, _deadline: u64) {
+    /// The timer expires once the test has made the clock jump.
+    pub(crate) fn notify_at(&self, deadline: u64) {
         self.trail.write();
-        self.is_timer_pending.set(true);
+        self.timer.set(Some(self.timer.get().map_or(deadline, |earlier| earlier.min(deadline))));
     }
 
     fn wake_up(&self, queue: Queue) {
@@ -83,9 +85,16 @@ impl<'a> PollTable<'a> {
         let joined = self.joined.take();
         while joined.iter().all(|&(queue, seen)| self.pollers.wake_ups_of(queue) == seen) {
             let pollers = self.pollers;
-            match pollers.sleepers.wait(pollers.is_timer_pending.get()) {
+            let spurious_wake_ups = machine::spurious_wake_ups();
+            let woken = match pollers.timer.get() {
+                // The clock has jumped while no poller slept.
+                Some(deadline) if deadline <= machine::now() => Woken::Timer,
+                timer => pollers.sleepers.wait(timer.is_some()),
+            };
+            match woken {
                 Woken::Signal => return Err(EINTR),
-                Woken::Timer if pollers.is_timer_pending.take() => pollers.notify(),
+                Woken::Timer if pollers.timer.take().is_some() => pollers.notify(),
+                _ if machine::spurious_wake_ups() != spurious_wake_ups => break,
                 _ => {}
             }
         }
