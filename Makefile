@@ -16,6 +16,8 @@ NAME = rust_binder$(shell grep -qsx CONFIG_ANDROID_BINDER_IPC_RUST=y $(KDIR)/.co
 MODULE_FILE = $(DESTDIR)/lib/modules/$(RELEASE)/updates/$(NAME).ko
 MODPROBE_FILE = $(DESTDIR)/usr/lib/modprobe.d/rust-binder.conf
 UDEV_FILE = $(DESTDIR)/usr/lib/udev/rules.d/60-rust-binder.rules
+HEADER = linux/android/binder_timeout.h
+HEADER_FILE = $(DESTDIR)$(PREFIX)/include/$(HEADER)
 BINDERCTL_FILES = $(addprefix $(DESTDIR)$(PREFIX)/,bin/binderctl share/man/man1/binderctl*.1 \
 	share/bash-completion/completions/binderctl share/fish/vendor_completions.d/binderctl.fish \
 	share/zsh/site-functions/_binderctl)
@@ -28,15 +30,15 @@ export CMD
 
 LAB := run guest test lint matrix explore soak fuzz bench profile deb static
 
-.PHONY: all modules binderctl metadata clean install install-module install-config install-binderctl \
-	install-dkms uninstall help check test-install $(LAB)
+.PHONY: all modules binderctl metadata clean install install-module install-config install-header \
+	install-binderctl install-dkms uninstall help check test-install $(LAB)
 
 ## For this machine's kernel, or the one in KDIR:
 ##   make                    Builds the module, and binderctl if it can
 ##   make modules            Builds only the module
 ##   make binderctl          Builds only binderctl
 ##   make metadata           Makes the Rust metadata that a kernel's headers lack, from KSRC
-##   make install            Installs the module, its modprobe and udev rules, and binderctl
+##   make install            Installs the module, its modprobe and udev rules, its header and binderctl
 ##   make uninstall          Removes them
 ##   make install-binderctl  Installs only binderctl
 ##   make clean              Removes what was built
@@ -62,7 +64,7 @@ clean:
 
 # These build nothing: under sudo, rustc may be another one, and the module may have been signed since.
 install: install-module
-	$(MAKE) install-config $(if $(wildcard .binderctl/bin/binderctl),install-binderctl)
+	$(MAKE) install-config install-header $(if $(wildcard .binderctl/bin/binderctl),install-binderctl)
 	@test -e .binderctl/bin/binderctl || echo "rust_binder: binderctl is not built, and is left out" >&2
 
 install-module:
@@ -74,6 +76,9 @@ install-config:
 	install -Dm644 packaging/modprobe.conf $(MODPROBE_FILE)
 	install -Dm644 packaging/udev.rules $(UDEV_FILE)
 
+install-header:
+	install -Dm644 include/uapi/$(HEADER) $(HEADER_FILE)
+
 install-binderctl:
 	@test -e .binderctl/bin/binderctl || { echo "rust_binder: run make binderctl first" >&2; exit 1; }
 	install -D .binderctl/bin/binderctl $(DESTDIR)$(PREFIX)/bin/binderctl
@@ -83,11 +88,12 @@ install-binderctl:
 
 # What a DKMS package holds.
 install-dkms: install-config
+	$(MAKE) install-header PREFIX=/usr
 	packaging/copy-source $(DKMS_DIR)
 	sed 's/#MODULE_VERSION#/$(file <VERSION)/' packaging/dkms.conf >$(DKMS_DIR)/dkms.conf
 
 uninstall:
-	rm -f $(MODULE_FILE) $(MODPROBE_FILE) $(UDEV_FILE) $(BINDERCTL_FILES)
+	rm -f $(MODULE_FILE) $(MODPROBE_FILE) $(UDEV_FILE) $(HEADER_FILE) $(BINDERCTL_FILES)
 	$(DEPMOD)
 
 ##

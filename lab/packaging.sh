@@ -34,3 +34,13 @@ binderctl_package() {
 	step "building binderctl's package" "1 min" with_tools build_deb /work/deb-binderctl any
 	echo /work/deb-binderctl/binderctl_*.deb
 }
+
+# has_header FOLDER: a program that uses the call time-out compiles, with FOLDER as an include path.
+has_header() {
+	cmp /src/include/uapi/linux/android/binder_timeout.h "$1/linux/android/binder_timeout.h"
+	cc -Wall -Werror -fsyntax-only -I "$1" -x c - <<-END
+		#include <linux/android/binder.h>
+		#include <linux/android/binder_timeout.h>
+		const unsigned long commands[] = { BINDER_VERSION, BINDER_SET_CALL_TIMEOUT };
+	END
+}

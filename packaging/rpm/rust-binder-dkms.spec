@@ -29,6 +29,7 @@ dkms install -m rust-binder -v %{version} || :
 dkms remove -m rust-binder -v %{version} --all --rpm_safe_upgrade || :
 
 %files
+/usr/include/linux/android/binder_timeout.h
 /usr/lib/modprobe.d/rust-binder.conf
 /usr/lib/udev/rules.d/60-rust-binder.rules
 /usr/src/rust-binder-%{version}
