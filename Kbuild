@@ -17,6 +17,10 @@ $(error rust_binder: $(src)/VERSION is missing: copy it with the source)
 endif
 CFLAGS_sys/params.o += -DRUST_BINDER_VERSION='"$(driver-version)"'
 
+# A call passes through many small functions, and past so many checks that LLVM takes its path for a
+# cold one and inlines little. These options have it follow `#[inline]`, which saves 3% of a call.
+rustflags-y += -Cllvm-args=-cold-callsite-rel-freq=0 -Cllvm-args=-inlinehint-threshold=1000
+
 # The crate cannot be rust_binder.o, which is the name of the whole module.
 $(obj)/crate.o: $(src)/rust_binder.rs $(obj)/sys/bindings_generated.rs \
 		$(obj)/sys/layout_generated.rs FORCE

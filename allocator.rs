@@ -5,7 +5,10 @@
 //! A free range has no record of its own. Each allocation owns the *gap* just before it, so freeing
 //! needs no memory. The space after the last allocation is the *tail*.
 
-use core::ops::{Deref, DerefMut, Index, IndexMut, Range};
+use core::{
+    mem,
+    ops::{Deref, DerefMut, Index, IndexMut, Range},
+};
 
 use crate::{
     collections::{ensure, Entry, Id, InTree, Map, Reservation, Slab, Tree, TreeNode, Verified},
@@ -23,8 +26,11 @@ pub(crate) struct Allocator<T> {
     by_offset: Tree<Offset, Allocation<T>>,
     /// Has the allocations whose gap is not empty.
     by_gap: Tree<GapSize, Allocation<T>>,
-    /// Has the processes that have an allocation here.
+    /// Has the processes that have an allocation here, and `idle_sender`.
     senders: Map<Pid, SenderUsage>,
+    /// This is the last sender to have had all its allocations freed. Its entry goes only when that
+    /// happens to another, because a sender mostly comes back.
+    idle_sender: Option<Id<SenderUsage>>,
     /// What userspace has been given, and has not freed.
     delivered: UsageByKind,
     size: u32,
@@ -63,10 +69,9 @@ pub(crate) struct AllocRequest {
 }
 
 /// The slots that [`Allocator::allocate`] may need: one for the range, and one for a new sender.
-pub(crate) type Slots<'lock, T> = (
-    Reservation<'lock, Allocation<T>>,
-    Reservation<'lock, Entry<Pid, SenderUsage>>,
-);
+pub(crate) type Slots<'lock, T> = (Reservation<'lock, Allocation<T>>, SenderSlot<'lock>);
+
+type SenderSlot<'lock> = Reservation<'lock, Entry<Pid, SenderUsage>>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum NoSpace {
@@ -108,13 +113,14 @@ impl<T: Default> Allocator<T> {
         self.senders.slab()
     }
 
-    #[inline]
+    /// Allocates a range for what `make` returns. Returns its id, and its [`Allocation::span`].
+    #[inline(always)]
     pub(crate) fn allocate(
         &mut self,
         (slot, sender_slot): Slots<'_, T>,
         request: &AllocRequest,
-        value: T,
-    ) -> Result<Id<Allocation<T>>, NoSpace> {
+        make: impl FnOnce() -> T,
+    ) -> Result<(Id<Allocation<T>>, Range<usize>), NoSpace> {
         if request.size > self.size.into() {
             return Err(NoSpace::LargerThanMapping);
         }
@@ -126,27 +132,53 @@ impl<T: Default> Allocator<T> {
         }
         let offset = self.take_range(size).ok_or(NoSpace::MappingFull)?;
 
-        let sender = sender.unwrap_or_else(|| {
-            let usage = SenderUsage::new(request.sender_name);
-            self.senders.insert(sender_slot, request.sender, usage)
-        });
-        self.senders[sender].usage.add(size, request.is_async);
+        let sender = sender.unwrap_or_else(|| self.add_sender(sender_slot, request.sender));
+        let SenderUsage { name, usage } = &mut self.senders[sender];
+        if usage.all.buffers == 0 {
+            *name = request.sender_name;
+            self.idle_sender.take_if(|idle| *idle == sender);
+        }
+        usage.add(size, request.is_async);
         if request.is_async {
             self.free_async_space -= size;
         }
-        let allocation = Allocation {
+        let id = self.allocations.insert_with(slot, || Allocation {
             offset: TreeNode::default(),
             gap: TreeNode::default(),
             size,
             sender,
             is_async: request.is_async,
             is_delivered: false,
-            value,
-        };
-        let id = self.allocations.insert(slot, allocation);
+            value: make(),
+        });
         self.by_offset
             .insert(&mut self.allocations, id, Offset(offset));
-        Ok(id)
+        Ok((id, offset as usize..offset as usize + size as usize))
+    }
+
+    #[inline(never)]
+    fn add_sender(&mut self, slot: SenderSlot<'_>, pid: Pid) -> Id<SenderUsage> {
+        self.senders.insert(slot, pid, SenderUsage::default())
+    }
+
+    /// Makes `sender` the idle one, and removes the entry of the one that was.
+    #[inline]
+    fn set_idle_sender(&mut self, sender: Option<Id<SenderUsage>>) {
+        if let Some(earlier) = mem::replace(&mut self.idle_sender, sender) {
+            self.remove_sender(earlier);
+        }
+    }
+
+    #[inline(never)]
+    fn remove_sender(&mut self, sender: Id<SenderUsage>) {
+        self.senders.remove(sender);
+    }
+
+    /// Frees the tables, if there is no allocation.
+    pub(crate) fn shrink(&mut self) {
+        self.set_idle_sender(None);
+        self.allocations.shrink();
+        self.senders.slab().shrink();
     }
 
     /// Checks that a sender that holds `held` bytes of the async space may have `size` more.
@@ -189,7 +221,6 @@ impl<T: Default> Allocator<T> {
         Some(offset)
     }
 
-    #[inline]
     fn set_gap(&mut self, id: Id<Allocation<T>>, size: u32) {
         if self.allocations[id].gap.key() != GapSize(0) {
             self.by_gap.remove(&mut self.allocations, id);
@@ -199,11 +230,11 @@ impl<T: Default> Allocator<T> {
         }
     }
 
-    /// Frees a range, which joins the gap of the next one, or the tail.
+    /// Frees a range, which joins the gap of the next one, or the tail. Returns its bytes.
     ///
     /// Its `T` must own nothing any more, because it is not dropped.
-    #[inline]
-    pub(crate) fn free(&mut self, id: Id<Allocation<T>>) {
+    #[inline(always)]
+    pub(crate) fn free(&mut self, id: Id<Allocation<T>>) -> Range<usize> {
         let allocation = &self.allocations[id];
         let Allocation {
             size,
@@ -214,17 +245,11 @@ impl<T: Default> Allocator<T> {
         } = *allocation;
         if size == 0 {
             // The id is stale, and indexing has warned of that.
-            return;
+            return 0..0;
         }
-        let start = allocation.gap().start;
-        match self.by_offset.successor(&self.allocations, id) {
-            Some(next) => self.set_gap(next, self.allocations[next].gap().end - start),
-            None => self.tail_start = start,
-        }
-        self.set_gap(id, 0);
-        self.by_offset.remove(&mut self.allocations, id);
-        self.allocations.remove_with(id, |_| ());
-
+        let span = allocation.span();
+        let gap = allocation.gap();
+        let start = gap.start;
         if is_async {
             self.free_async_space += size;
         }
@@ -234,8 +259,19 @@ impl<T: Default> Allocator<T> {
         let usage = &mut self.senders[sender].usage;
         usage.subtract(size, is_async);
         if usage.all.buffers == 0 {
-            self.senders.remove(sender);
+            self.set_idle_sender(Some(sender));
         }
+
+        match self.by_offset.successor(&self.allocations, id) {
+            Some(next) => self.set_gap(next, self.allocations[next].gap().end - start),
+            None => self.tail_start = start,
+        }
+        if !gap.is_empty() {
+            self.by_gap.remove(&mut self.allocations, id);
+        }
+        self.by_offset.remove(&mut self.allocations, id);
+        self.allocations.remove_with(id, |_| ());
+        span
     }
 
     /// Returns whether the sender of this new oneway buffer is to read `BR_ONEWAY_SPAM_SUSPECT`.
@@ -253,11 +289,13 @@ impl<T: Default> Allocator<T> {
         is_suspect
     }
 
-    /// Counts a range in [`Self::delivered`] until it is freed.
-    pub(crate) fn mark_delivered(&mut self, id: Id<Allocation<T>>) {
+    /// Counts a range in [`Self::delivered`] until it is freed, and returns it.
+    #[inline]
+    pub(crate) fn mark_delivered(&mut self, id: Id<Allocation<T>>) -> &mut Allocation<T> {
         let allocation = &mut self.allocations[id];
         allocation.is_delivered = true;
         self.delivered.add(allocation.size, allocation.is_async);
+        allocation
     }
 
     /// Returns what userspace has been given, and has not freed.
@@ -266,8 +304,9 @@ impl<T: Default> Allocator<T> {
     }
 
     /// Returns the allocation that starts at `offset`.
-    pub(crate) fn find(&self, offset: u32) -> Option<Id<Allocation<T>>> {
-        self.by_offset.find(&self.allocations, Offset(offset))
+    #[inline]
+    pub(crate) fn find(&self, offset: u32) -> Option<(Id<Allocation<T>>, &Allocation<T>)> {
+        self.by_offset.get(&self.allocations, Offset(offset))
     }
 
     /// Returns whether any allocation has one of these bytes.
@@ -299,7 +338,7 @@ impl<T: Default> Allocator<T> {
         largest.max(self.size - self.tail_start)
     }
 
-    /// Returns what each sender holds.
+    /// Returns what each sender holds, which for one of them may be nothing.
     pub(crate) fn senders(&self) -> &Map<Pid, SenderUsage> {
         &self.senders
     }
@@ -330,7 +369,10 @@ impl<T: Default> Allocator<T> {
         )?;
         let mut senders_bytes = 0;
         for sender in self.senders.ids() {
-            senders_bytes += self.senders[sender].usage.all.bytes;
+            let Usage { bytes, buffers } = self.senders[sender].usage.all;
+            let is_idle = self.idle_sender == Some(sender);
+            ensure(is_idle == (buffers == 0), "one sender at most is idle")?;
+            senders_bytes += bytes;
         }
         ensure(
             senders_bytes == total.all.bytes,
@@ -351,14 +393,14 @@ impl<T> Deref for Allocator<T> {
 impl<T: Default> Index<Id<Allocation<T>>> for Allocator<T> {
     type Output = Allocation<T>;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, id: Id<Allocation<T>>) -> &Allocation<T> {
         &self.allocations[id]
     }
 }
 
 impl<T: Default> IndexMut<Id<Allocation<T>>> for Allocator<T> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, id: Id<Allocation<T>>) -> &mut Allocation<T> {
         &mut self.allocations[id]
     }

@@ -13,7 +13,7 @@ mod slab;
 mod small_vec;
 mod tree;
 
-pub(crate) use id::Id;
+pub(crate) use id::{Id, TaggedId};
 pub(crate) use list::{Links, Lists};
 pub(crate) use map::{Entry, Map};
 pub(crate) use slab::{GrowRequest, Reservation, Slab};

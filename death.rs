@@ -266,8 +266,7 @@ impl Inner {
     fn enqueue_notification(&mut self, thread: ThreadId, id: NotificationId) {
         let is_death = self.notifications[id].state.event() == Event::Death;
         if is_death && self.threads[thread].looper.is_looper() {
-            self.enqueue_thread_work(thread, Work::Notification(id));
-            self.wake_thread(thread, WakeKind::Async);
+            self.enqueue_thread_work(thread, Work::Notification(id), WakeKind::Async);
         } else {
             self.enqueue_process_work(Work::Notification(id));
         }

@@ -19,7 +19,7 @@ pub(crate) use abi::{
     BufferObject, ExtendedError, FdArrayObject, FlatBinderObject, TransactionData,
     TransactionDataSg,
 };
-pub(crate) use command::{Command, DecodeError};
+pub(crate) use command::Command;
 pub(crate) use header::{Header, Kind, Party};
 pub(crate) use object::{NodeFlags, Object};
 

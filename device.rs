@@ -106,24 +106,26 @@ impl OpenFile for BinderFile {
         &self.process.pollers
     }
 
-    #[inline]
+    #[inline(always)]
     fn ioctl(&self, ioctl: &Ioctl<'_>, command: u32, argument: u64) -> Result {
         trace::binder_ioctl(command, argument as usize);
-        let result = self.wait_while_stopped().and_then(|()| {
-            let result = match command {
+        let mut result = self.wait_while_stopped();
+        if result.is_ok() {
+            result = match command {
                 ioctl::WRITE_READ => ioctls::write_read(&self.process, ioctl, argument),
                 _ => ioctls::other(&self.process, command, argument),
             };
             // The ioctl has happened, so a signal must not restart it.
             let _interrupted = self.wait_while_stopped();
-            result
-        });
+        }
         trace::binder_ioctl_done(sys::errno(result));
         result
     }
 
+    #[inline(always)]
     fn poll(&self, table: &PollTable<'_>) -> Result<bool> {
-        let (mut guard, thread) = thread::get_current(&self.process)?;
+        let mut guard = self.process.lock();
+        let thread = thread::get_current(&mut guard)?;
         thread::wait::poll(&mut guard, thread, table)
     }
 

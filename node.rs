@@ -63,6 +63,19 @@ pub(crate) struct Node {
     pub(crate) async_todo: Links<Link>,
 }
 
+/// A node that a call may be made to.
+pub(crate) struct Callable<'a> {
+    pub(crate) id: NodeId,
+    counts: &'a mut Counts,
+}
+
+impl Callable<'_> {
+    /// Takes the reference that the call's buffer holds. [`Inner::dec_local`] gives it back.
+    pub(crate) fn inc_local(self) {
+        self.counts.inc(Holder::Local(Strength::Strong));
+    }
+}
+
 impl Node {
     /// Returns whether the node counts against the limits of its holders, and not its owner's.
     /// Otherwise one client could use up a service's limit, and have all others refused.
@@ -90,7 +103,8 @@ impl Nodes {
 
     /// Returns what the owner knows a node by.
     pub(crate) fn ptr_and_cookie(&self, node: NodeId) -> (u64, u64) {
-        (self.key(node), self[node].cookie)
+        let (ptr, node) = self.key_and_value(node);
+        (ptr, node.cookie)
     }
 
     pub(crate) fn work_mut(&mut self, node: NodeId) -> &mut Links<Link> {
@@ -99,6 +113,16 @@ impl Nodes {
 
     pub(crate) fn async_todo_mut(&mut self, node: NodeId) -> &mut Links<Link> {
         &mut self.table[node].async_todo
+    }
+
+    /// Returns the node that `weak` names, if it is still there and may be called.
+    #[inline]
+    pub(crate) fn callable(&mut self, weak: &WeakNodeRef) -> Option<Callable<'_>> {
+        let counts = &mut self.table.get_mut(weak.node)?.counts;
+        counts.is_callable().then_some(Callable {
+            id: weak.node,
+            counts,
+        })
     }
 
     /// Takes a reference for one of the owner's buffers. [`Inner::dec_local`] gives it back.
@@ -121,9 +145,10 @@ impl Nodes {
     }
 
     /// Frees a node that nothing holds, and whose work is not queued.
+    #[inline]
     fn remove(&mut self, node: NodeId) {
-        let node = self.table.remove(node);
-        self.for_others -= u32::from(node.is_for_others());
+        let was_for_others = self.table.remove_with(node, |node| node.is_for_others());
+        self.for_others -= u32::from(was_for_others == Some(true));
     }
 
     /// Takes note of whether a node's work is in the process's `todo` because its thread has exited.
@@ -161,7 +186,7 @@ impl Inner {
     /// Finds or makes the node for an object of this process. This is C's `binder_new_node`.
     ///
     /// The caller takes a reference to the node before it drops the lock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_or_add_node(
         &mut self,
         slot: NodeSlot<'_>,
@@ -177,7 +202,7 @@ impl Inner {
         let node = Node {
             cookie: object.cookie,
             debug_id: self.new_debug_id(Counted::Node),
-            flags: NodeFlags(object.flags),
+            flags: NodeFlags::new(object.flags),
             counts: Counts::new(is_reply),
             ..Node::default()
         };
@@ -264,13 +289,22 @@ impl Inner {
     fn act_on_node(&mut self, node: NodeId, action: RefAction) {
         match action {
             RefAction::Nothing => {}
-            RefAction::QueueWork if self.nodes[node].work.is_linked() => {}
-            RefAction::QueueWork => self.enqueue_process_work(Work::Node(node)),
-            RefAction::Free => {
-                self.dequeue(Work::Node(node));
-                self.nodes.remove(node);
-            }
+            RefAction::QueueWork => self.queue_node_work(node),
+            RefAction::Free => self.free_node(node),
         }
+    }
+
+    #[inline(never)]
+    fn queue_node_work(&mut self, node: NodeId) {
+        if !self.nodes[node].work.is_linked() {
+            self.enqueue_process_work(Work::Node(node));
+        }
+    }
+
+    #[inline(never)]
+    fn free_node(&mut self, node: NodeId) {
+        self.dequeue(Work::Node(node));
+        self.nodes.remove(node);
     }
 
     /// Lets a oneway call through to its node, or queues it in the node's `async_todo`.
@@ -295,7 +329,7 @@ impl Inner {
         if node.async_transaction != Some(freed) {
             return false;
         }
-        let Some(Link::Transaction(next)) = node.async_todo.next() else {
+        let Some(Work::Transaction(next)) = node.async_todo.next().and_then(Link::work) else {
             node.async_transaction = None;
             return false;
         };

@@ -37,8 +37,7 @@ mod release;
 use context::Context;
 use driver::DebugIds;
 use freeze::FreezeState;
-use lock::Wakeups;
-pub(crate) use lock::{for_each, try_for_each, ChargeTo, Guard};
+pub(crate) use lock::{for_each, try_for_each, ChargeTo, Guard, Wakeups};
 pub(crate) use release::free_if_unused;
 use release::Deferred;
 
@@ -198,7 +197,7 @@ impl Inner {
             todo: Todo::default(),
             buffers: Buffers::new(pages),
             nodes: Nodes::default(),
-            refs: Refs::new(),
+            refs: Refs::default(),
             notifications: Notifications::default(),
             freeze: FreezeState::default(),
             wakeups: Wakeups::default(),

@@ -39,6 +39,7 @@ pub(crate) mod text;
 pub(crate) mod trace;
 pub(crate) mod user;
 pub(crate) mod wait;
+pub(crate) mod waking_guard;
 pub(crate) mod workqueue;
 
 /// The prelude has what nearly every file needs.

@@ -5,15 +5,15 @@
 use core::{mem, num::NonZeroU64, ops::Deref, ptr};
 
 use crate::{
-    collections::{Id, Links, Map, Verified},
+    collections::{Id, InTree, Links, Slab, Tree, TreeNode, Verified},
     defs::{limits::Limit, ExtendedError, Pid},
-    process::{for_each, ChargeTo, Guard, Inner, Process},
+    process::{for_each, ChargeTo, Guard, Inner},
     record::{counters::Counted, failure::TransactionError, log},
     sys::{pid::PidRef, prelude::*, sched::NiceCapability, task::Task},
 };
 
 mod looper;
-mod placement;
+pub(crate) mod placement;
 pub(crate) mod pool;
 pub(crate) mod priority;
 pub(crate) mod read;
@@ -25,10 +25,12 @@ pub(crate) mod wait;
 pub(crate) mod write;
 
 use looper::{Looper, Pool};
+use placement::Placement;
 use priority::PriorityState;
 pub(crate) use read_buffer::ReadBuffer;
 use stack::Frame;
 use todo::{Link, ReturnError};
+use urgent::handlers::{Handler, Handlers};
 use wait::WaitingThreads;
 
 pub(crate) type ThreadId = Id<Thread>;
@@ -37,12 +39,18 @@ pub(crate) type ThreadId = Id<Thread>;
 /// With more than one, such threads are found faster than they can be made.
 const CHECKED_PER_NEW_THREAD: usize = 4;
 
+/// A pool of libbinder's size then has about one thread in each tree.
+const TREES: usize = 16;
+
 /// The threads of a process.
 #[derive(Default)]
 pub(crate) struct Threads {
+    table: Slab<Thread>,
+    /// Every ioctl looks for its thread, so the threads are spread over several trees by their tids.
     /// The key is [`PidRef::key_of`], because a tid can be used again.
-    table: Map<usize, Thread>,
+    trees: [Tree<usize, Thread>; TREES],
     waiting_threads: WaitingThreads,
+    handlers: Handlers,
     pool: Pool,
     /// The time at which a thread last read `BR_SPAWN_LOOPER`.
     spawn_requested_at: u64,
@@ -53,14 +61,14 @@ pub(crate) struct Threads {
     /// Some thread has called `poll`.
     is_polled: bool,
     oneway_spam_detection_enabled: bool,
-    /// Calls stay on their CPU while this is 0. See `placement`.
-    prompt_replies_needed: u8,
+    pub(crate) placement: Placement,
     /// The kernel log has been told that `RLIMIT_NICE` keeps a thread from inheriting a priority.
     has_logged_rlimit_nice: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Thread {
+    tree_node: TreeNode<usize, Self>,
     pid_ref: Option<PidRef>,
     /// The task is kept only while others may have to wake it or set its priority. A thread can
     /// exit without `BINDER_THREAD_EXIT`, and this would then pin its `task_struct`.
@@ -89,12 +97,13 @@ pub(crate) struct Thread {
     pub(crate) looper: Looper,
     /// The next read is not to wait. This is true of a new thread, and after a flush.
     pub(crate) looper_need_return: bool,
-    waiting_thread_node: Links<Option<ThreadId>>,
+    waiting_thread_node: Links<ThreadId>,
     /// The thread sleeps in a read, or has been woken and does not have the lock yet.
     is_waiting: bool,
     /// The thread has replied at this time, and has not asked for new work since.
     replied_at: Option<u64>,
     priority: PriorityState,
+    handler: Handler,
     nice_capability: NiceCapability,
     /// The thread has exited, and [`release`] is disposing of its work.
     is_dead: bool,
@@ -102,11 +111,25 @@ pub(crate) struct Thread {
 
 /// Other modules may read the table.
 impl Deref for Threads {
-    type Target = Map<usize, Thread>;
+    type Target = Slab<Thread>;
 
     fn deref(&self) -> &Self::Target {
         &self.table
     }
+}
+
+impl InTree<usize> for Thread {
+    fn node(&self) -> &TreeNode<usize, Self> {
+        &self.tree_node
+    }
+
+    fn node_mut(&mut self) -> &mut TreeNode<usize, Self> {
+        &mut self.tree_node
+    }
+}
+
+fn tree_of(tid: Pid) -> usize {
+    tid as usize % TREES
 }
 
 impl Threads {
@@ -115,8 +138,11 @@ impl Threads {
         self.oneway_spam_detection_enabled = is_enabled;
     }
 
-    pub(crate) fn set_extended_error(&mut self, thread: ThreadId, error: ExtendedError) {
-        self.table[thread].extended_error = error;
+    /// Sets what `BINDER_GET_EXTENDED_ERROR` returns to a thread, and returns that thread.
+    pub(crate) fn set_extended_error(&mut self, id: ThreadId, error: ExtendedError) -> &Thread {
+        let thread = &mut self.table[id];
+        thread.extended_error = error;
+        thread
     }
 
     /// Handles `BINDER_GET_EXTENDED_ERROR`.
@@ -126,13 +152,20 @@ impl Threads {
 
     /// Frees the table of a process that has no thread left.
     pub(crate) fn shrink(&mut self) {
-        self.table.slab().shrink();
+        self.table.shrink();
     }
 }
 
 impl Thread {
     pub(crate) fn is_waiting(&self) -> bool {
         self.is_waiting
+    }
+
+    /// Returns whether the thread has `task`, and knows what that may do. After `execve`, another
+    /// task may have the thread's `struct pid`.
+    fn is_up_to_date(&self, task: &Task) -> bool {
+        self.task.as_deref().map_or(ptr::null_mut(), Task::as_ptr) == task.as_ptr()
+            && self.nice_capability.is_up_to_date(task)
     }
 
     /// Lets go of the task of a thread that leaves the driver, unless others may still need it.
@@ -146,28 +179,31 @@ impl Thread {
     }
 }
 
-/// Locks a process, and finds or adds the current thread. This is C's `binder_get_thread`.
+/// Finds or adds the current thread. This is C's `binder_get_thread`.
 ///
 /// The id stays valid until the system call ends, even while the lock is dropped: only the thread
 /// itself can exit, and its file cannot be released.
 #[inline(always)]
-pub(crate) fn get_current(process: &Arc<Process>) -> Result<(Guard<'_>, ThreadId)> {
+pub(crate) fn get_current(guard: &mut Guard<'_>) -> Result<ThreadId> {
     let task: &Task = current!();
-    let mut guard = process.lock();
-    let id = match guard.threads.find(PidRef::key_of(task)) {
-        Some(id) => id,
-        None => add(&mut guard, task)?,
-    };
-    let thread = &mut guard.threads.table[id];
-    // After `execve`, another task may have the thread's `struct pid`.
-    if thread.task.as_deref().map_or(ptr::null_mut(), Task::as_ptr) != task.as_ptr() {
-        thread.task = Some(task.into());
+    let tree = &guard.threads.trees[tree_of(task.pid())];
+    match tree.get(&guard.threads, PidRef::key_of(task)) {
+        Some((id, thread)) if thread.is_up_to_date(task) => Ok(id),
+        found => add_or_update(guard, found.map(|(id, _)| id), task),
     }
+}
+
+/// Does the rest of [`get_current`], for a thread that is new or is not up to date.
+#[inline]
+fn add_or_update(guard: &mut Guard<'_>, found: Option<ThreadId>, task: &Task) -> Result<ThreadId> {
+    let id = found.map_or_else(|| add(guard, task), Ok)?;
+    let thread = &mut guard.threads.table[id];
+    thread.task = Some(task.into());
     if !thread.nice_capability.is_up_to_date(task) {
         let capability = guard.unlocked(NiceCapability::of_current);
         guard.threads.table[id].nice_capability = capability;
     }
-    Ok((guard, id))
+    Ok(id)
 }
 
 /// Ends an ioctl, which is the return to userspace that `looper_need_return` asks for.
@@ -178,7 +214,13 @@ pub(crate) fn end_ioctl(guard: &mut Guard<'_>, id: ThreadId) {
     thread.put_task_if_unneeded();
     // `epoll_wait` does not ask the driver again before it sleeps.
     if thread.looper.is_polling() {
-        wait::notify_pollers_at_deadline(guard, id);
+        let has_set_timeout = thread.has_set_timeout;
+        if thread.process_todo {
+            guard.wakeups.add_polling_thread(id);
+        }
+        if has_set_timeout {
+            wait::notify_pollers_at_deadline(guard, id);
+        }
     }
 }
 
@@ -191,7 +233,7 @@ fn add(guard: &mut Guard<'_>, task: &Task) -> Result<ThreadId, TransactionError>
         }),
         Err(_) => release_exited(guard, count, |_| true),
     }
-    let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| inner.threads.table.slab())?;
+    let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| &mut inner.threads.table)?;
     Limit::Threads.check(inner.threads.len())?;
     let thread = Thread {
         pid_ref: Some(PidRef::of(task)),
@@ -200,8 +242,10 @@ fn add(guard: &mut Guard<'_>, task: &Task) -> Result<ThreadId, TransactionError>
         ..Thread::default()
     };
     inner.counters.created(Counted::Thread);
-    let key = PidRef::key_of(task);
-    Ok(inner.threads.table.insert(slot, key, thread))
+    let Threads { table, trees, .. } = &mut inner.threads;
+    let id = table.insert(slot, thread);
+    trees[tree_of(task.pid())].insert(table, id, PidRef::key_of(task));
+    Ok(id)
 }
 
 /// Looks at the next `count` threads, going round, and releases those that have exited without
@@ -240,16 +284,25 @@ fn release(guard: &mut Guard<'_>, id: ThreadId) {
     let thread = &mut guard.threads.table[id];
     thread.is_dead = true;
     let was_in_call = thread.transaction_stack.is_some();
+    guard.threads.remove_handler(id);
     // The thread is not waiting. So once no call names it, nobody can give it more work.
     stack::release(guard, id);
     todo::release_thread_work(guard, id, was_in_call);
-    let thread = guard.threads.table.remove(id);
+    let Threads { table, trees, .. } = &mut guard.threads;
+    trees[tree_of(table[id].tid)].remove(table, id);
+    let thread = table.remove(id);
     guard.unlocked(|| priority::restore_after_exit(thread));
 }
 
 impl Inner {
     pub(crate) fn verify_threads(&self) -> Verified {
-        self.threads.verify()?;
+        let Threads { table, trees, .. } = &self.threads;
+        table.verify()?;
+        for (number, tree) in trees.iter().enumerate() {
+            let threads = table.ids().filter(|&id| tree_of(table[id].tid) == number);
+            tree.verify(table, threads.count())?;
+        }
+        self.verify_handlers()?;
         self.threads.verify_waiting_threads()
     }
 }

@@ -26,8 +26,8 @@ use crate::{
     },
     sys::{self, file::Ioctl, prelude::*, security, wait::WakeKind},
     thread::{
-        priority,
-        stack::{self, CallRef, Incoming, IncomingId, OutgoingId},
+        placement,
+        stack::{self, Answered, CallRef, IncomingId, OutgoingId},
         todo::{self, CompletionId, CompletionKind},
         ThreadId,
     },
@@ -90,12 +90,15 @@ pub(crate) fn call(
     };
     let chain = transaction.prepare_call(guard, &node);
 
-    let outcome = guard.unlocked(|| {
-        let outcome = transaction.send_call(&node, chain);
-        transaction.log(Some(&node.owner), outcome);
-        drop(node);
-        outcome
-    });
+    let outcome = guard.unlocked(
+        #[inline(always)]
+        || {
+            let outcome = transaction.send_call(&node, chain);
+            transaction.log(Some(&node.owner), outcome);
+            drop(node);
+            outcome
+        },
+    );
 
     let kind = match outcome {
         Ok(kind) => kind,
@@ -122,18 +125,16 @@ pub(crate) fn reply(
         let error = TransactionError::Protocol(Misuse::ReplyWithoutCall);
         return transaction.fail_without_target(guard, error);
     };
+    let now = transaction.header.start_time;
+    log::note_reply(guard, call, now);
     let completion = todo::enqueue_completion(guard, thread);
     transaction.completion = completion.ok();
     if completion.is_err() {
         guard.set_return_error(thread, br::TRANSACTION_COMPLETE, 0);
     }
     // This may end a call of the thread's own, whose result must follow the completion.
-    let in_reply_to = guard.pop_incoming(thread, call);
-    guard
-        .threads
-        .note_reply(thread, transaction.header.start_time);
-    let wake_kind = guard.threads.sync_wake_kind();
-    log::note_reply(guard, &in_reply_to, transaction.header.start_time);
+    let in_reply_to = guard.pop_incoming(thread, call, now);
+    let wake_kind = guard.threads.placement.sync_wake_kind();
 
     let was_sent =
         guard.unlocked(|| transaction.send_reply(in_reply_to, completion.map(drop), wake_kind));
@@ -149,7 +150,7 @@ pub(crate) fn reply(
         Err(_) => {}
     }
     // The thread gives its priority back only now, so that it has woken the caller at the caller's.
-    priority::apply(guard, thread);
+    placement::restore_priority(guard, thread);
     if was_sent {
         Continue(())
     } else {
@@ -181,10 +182,8 @@ impl<'a> Transaction<'a> {
         let sender = guard.process;
         let debug_id = guard.new_debug_id(Counted::Transaction);
         let start_time = guard.clock.tick(sys::now());
-        guard
-            .threads
-            .set_extended_error(thread, ExtendedError::ok(debug_id));
-        let from = &guard.threads[thread];
+        let no_error = ExtendedError::ok(debug_id);
+        let from = guard.threads.set_extended_error(thread, no_error);
         let header = Header {
             start_time,
             debug_id,
@@ -222,22 +221,19 @@ impl<'a> Transaction<'a> {
         guard: &mut Guard<'_>,
         node: &WeakNodeRef,
     ) -> Result<Option<CallRef>, TransactionError> {
+        let mut handled = None;
         if self.header.kind == Kind::Call {
-            self.outgoing = Some(stack::push_outgoing(
-                guard,
-                self.thread,
-                &self.header,
-                &node.owner,
-            )?);
+            let (call, parent) =
+                stack::push_outgoing(guard, self.thread, &self.header, &node.owner)?;
+            self.outgoing = Some(call);
+            handled = parent;
         }
         self.completion = Some(todo::enqueue_completion(guard, self.thread)?);
-        Ok(self
-            .outgoing
-            .and_then(|call| guard.calls.parent_caller(call)))
+        Ok(handled.and_then(|call| guard.calls.incoming()[call].caller.call_ref().cloned()))
     }
 
     /// Sends a call or a oneway call. `chain` is the result of [`Self::prepare_call`].
-    #[inline]
+    #[inline(always)]
     fn send_call(
         &mut self,
         node: &WeakNodeRef,
@@ -282,14 +278,14 @@ impl<'a> Transaction<'a> {
     #[inline]
     fn send_reply(
         &mut self,
-        in_reply_to: Incoming,
+        in_reply_to: Answered,
         prepared: Result<(), TransactionError>,
         wake_kind: WakeKind,
     ) -> bool {
-        self.to = in_reply_to.header.from;
+        self.to = in_reply_to.from;
         self.in_reply_to = RepliedCall {
             node_debug_id: in_reply_to.node_debug_id,
-            code: in_reply_to.header.code,
+            code: in_reply_to.code,
         };
         let caller = in_reply_to.caller;
         let Some(CallRef { process, call }) = caller.call_ref() else {
@@ -297,20 +293,20 @@ impl<'a> Transaction<'a> {
         };
         let target = Target::Caller {
             call: *call,
-            accepts_fds: in_reply_to.header.flags & tf::ACCEPT_FDS != 0,
+            accepts_fds: in_reply_to.flags & tf::ACCEPT_FDS != 0,
         };
         let outcome = prepared
             .and_then(|()| self.write_buffer(process, target))
             .and_then(|buffer| buffer.enqueue_reply(*call, wake_kind));
-        self.log(Some(process), outcome.map(|()| CompletionKind::Complete));
-        match outcome {
-            Ok(()) => caller.ended(),
-            Err(error) => {
-                let detail = error.extended_error(self.header.debug_id);
-                caller.fail(error.return_code(), Some(detail));
-            }
+        if let Err(error) = outcome {
+            self.log(Some(process), Err(error));
+            let detail = error.extended_error(self.header.debug_id);
+            caller.fail(error.return_code(), Some(detail));
+            return false;
         }
-        outcome.is_ok()
+        self.log(Some(process), Ok(CompletionKind::Complete));
+        caller.ended();
+        true
     }
 
     #[cold]

@@ -25,13 +25,6 @@ pub(crate) struct Usage {
     pub(crate) buffers: u32,
 }
 
-impl SenderUsage {
-    pub(super) fn new(name: ShortName<16>) -> Self {
-        let usage = UsageByKind::default();
-        Self { name, usage }
-    }
-}
-
 impl UsageByKind {
     pub(super) fn add(&mut self, bytes: u32, is_oneway: bool) {
         self.all.bytes += bytes;

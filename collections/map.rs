@@ -3,17 +3,19 @@
 //! A [`Slab`] whose objects can also be found by a key.
 
 use core::{
-    iter,
+    iter, mem,
     ops::{Index, IndexMut},
 };
 
-use super::{Id, InTree, Reservation, Slab, Tree, TreeNode, Verified};
+use super::{ensure, Id, InTree, Reservation, Slab, Tree, TreeNode, Verified};
 
 /// An ordered map, in which several values may have the same key.
 #[derive(Default)]
 pub(crate) struct Map<K, V> {
     slab: Slab<Entry<K, V>>,
     tree: Tree<K, Entry<K, V>>,
+    /// The slab would have to count bits for this.
+    len: usize,
 }
 
 /// What a slot of a [`Map`] holds.
@@ -35,24 +37,17 @@ impl<K: Default, V: Default> InTree<K> for Entry<K, V> {
 
 // The methods that have no comment do what those of `Slab` or `Tree` do.
 impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
-    pub(crate) fn protecting_slot_zero() -> Self {
-        Self {
-            slab: Slab::protecting_slot_zero(),
-            tree: Tree::default(),
-        }
-    }
-
     /// Returns the slab, in which the caller reserves a slot for [`Self::insert`].
     pub(crate) fn slab(&mut self) -> &mut Slab<Entry<K, V>> {
         &mut self.slab
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.slab.len()
+        self.len
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.slab.is_empty()
+        self.len == 0
     }
 
     #[inline]
@@ -60,13 +55,24 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
         let node = TreeNode::default();
         let id = self.slab.insert(slot, Entry { node, value });
         self.tree.insert(&mut self.slab, id, key);
+        self.len += 1;
         id.cast()
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, id: Id<V>) -> V {
-        self.unlink(id);
-        self.slab.remove(id.cast()).value
+        self.remove_with(id, mem::take).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn remove_with<R>(
+        &mut self,
+        id: Id<V>,
+        empty: impl FnOnce(&mut V) -> R,
+    ) -> Option<R> {
+        self.len -= usize::from(self.unlink(id));
+        let empty = |entry: &mut Entry<K, V>| empty(&mut entry.value);
+        self.slab.remove_with(id.cast(), empty)
     }
 
     /// Gives a value another key. It then comes after the others that have this key.
@@ -91,8 +97,25 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
     }
 
     #[inline]
+    pub(crate) fn key_and_value(&self, id: Id<V>) -> (K, &V) {
+        let entry = &self.slab[id.cast()];
+        (entry.node.key(), &entry.value)
+    }
+
+    #[inline]
     pub(crate) fn get(&self, id: Id<V>) -> Option<&V> {
         self.slab.get(id.cast()).map(|entry| &entry.value)
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, id: Id<V>) -> Option<&mut V> {
+        self.slab.get_mut(id.cast()).map(|entry| &mut entry.value)
+    }
+
+    #[inline]
+    pub(crate) fn at(&self, index: u32) -> Option<(Id<V>, &V)> {
+        let (id, entry) = self.slab.at(index)?;
+        Some((id.cast(), &entry.value))
     }
 
     #[inline]
@@ -125,6 +148,7 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
 
     pub(crate) fn verify(&self) -> Verified {
         self.slab.verify()?;
+        ensure(self.len == self.slab.len(), "a map counts its values")?;
         self.tree.verify(&self.slab, self.len())
     }
 }
@@ -132,14 +156,14 @@ impl<K: Copy + Default + Ord, V: Default> Map<K, V> {
 impl<K: Default, V: Default> Index<Id<V>> for Map<K, V> {
     type Output = V;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, id: Id<V>) -> &V {
         &self.slab[id.cast()].value
     }
 }
 
 impl<K: Default, V: Default> IndexMut<Id<V>> for Map<K, V> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, id: Id<V>) -> &mut V {
         &mut self.slab[id.cast()].value
     }

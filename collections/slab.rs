@@ -11,12 +11,15 @@
 use core::{
     any, iter,
     marker::PhantomData,
-    mem,
-    num::NonZeroU32,
+    mem::{self, ManuallyDrop},
     ops::{Index, IndexMut},
 };
 
-use super::{ensure, Id, Verified};
+use super::{
+    ensure,
+    id::{Generation, MAX_SLOTS},
+    Id, Verified,
+};
 use crate::sys::{
     self,
     heap::{BoxedSlice, NoMemory},
@@ -39,22 +42,20 @@ const ARRAY_SLOTS: u32 = u32::BITS;
 #[derive(Default)]
 pub(crate) struct Slab<T> {
     array: BoxedSlice<Slot<T>>,
-    /// Has a bit for each slot of the array that has an object.
-    used: u32,
+    /// Has a bit for each slot of the array that is free.
+    free: u32,
     radix: Radix<T>,
-    len: u32,
-    /// The generation of the latest object.
-    generation: u32,
-    /// Slot 0 is given out only by [`Self::reserve_slot_zero`].
-    protects_slot_zero: bool,
+    generation: Generation,
     scratch: T,
 }
 
+// The value comes first, so that it has the slot's address.
 #[derive(Default)]
+#[repr(C)]
 struct Slot<T> {
-    /// This is 0 while the slot is free, and `value` then owns nothing.
-    generation: u32,
     value: T,
+    /// This is `None` while the slot is free, and `value` then owns nothing.
+    id: Option<Id<T>>,
 }
 
 /// A free slot, which [`Slab::insert`] consumes.
@@ -71,8 +72,10 @@ pub(crate) struct Reservation<'lock, T> {
 pub(crate) enum GrowRequest {
     /// The slab needs an array with this many slots.
     Array(usize),
-    Chunk,
+    /// The radix tree needs a root with this many directories.
+    Root(usize),
     Directory,
+    Chunk,
     /// Every index is in use, so the request cannot be fulfilled.
     Index,
 }
@@ -90,35 +93,31 @@ impl GrowRequest {
         let mut prealloc = Prealloc::default();
         match self {
             Self::Array(slots) => prealloc.array = BoxedSlice::new(slots)?,
-            Self::Chunk => prealloc.spare = Spare::with_chunk()?,
-            Self::Directory => prealloc.spare = Spare::with_directory()?,
-            Self::Index => return Err(NoMemory),
+            _ => prealloc.spare = Spare::allocate(self)?,
         }
         Ok(prealloc)
     }
 }
 
 impl<T: Default> Slab<T> {
-    /// Makes a slab whose [`Self::reserve`] starts at slot 1.
-    pub(crate) fn protecting_slot_zero() -> Self {
-        Self {
-            protects_slot_zero: true,
-            ..Self::default()
-        }
-    }
-
     pub(crate) fn len(&self) -> usize {
-        self.len as usize
+        self.array.len() - self.free.count_ones() as usize + self.radix.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.used() == 0 && self.radix.len() == 0
+    }
+
+    /// Returns a bit for each slot of the array that has an object.
+    fn used(&self) -> u32 {
+        low_bits(self.array.len()) & !self.free
     }
 
     /// Frees the memory that an empty slab has kept for later objects.
     pub(crate) fn shrink(&mut self) {
         if self.is_empty() {
             self.array = BoxedSlice::default();
+            self.free = 0;
             self.radix = Radix::default();
         }
     }
@@ -126,95 +125,78 @@ impl<T: Default> Slab<T> {
     /// Finds the lowest free slot.
     #[inline]
     pub(crate) fn reserve<'lock>(&mut self) -> Result<Reservation<'lock, T>, GrowRequest> {
-        let index = (self.used | u32::from(self.protects_slot_zero)).trailing_ones();
-        if (index as usize) < self.array.len() {
-            return Ok(Reservation::new(index));
-        }
-        self.reserve_beyond_array().map(Reservation::new)
+        self.reserve_from(0)
     }
 
+    /// Finds the lowest free slot from `first` on, which is 0 or 1.
+    #[inline]
+    pub(crate) fn reserve_from<'lock>(
+        &mut self,
+        first: usize,
+    ) -> Result<Reservation<'lock, T>, GrowRequest> {
+        match self.free & !low_bits(first) {
+            0 => self.reserve_beyond_array().map(Reservation::new),
+            free => Ok(Reservation::new(free.trailing_zeros())),
+        }
+    }
+
+    #[cold]
     #[inline(never)]
     fn reserve_beyond_array(&mut self) -> Result<u32, GrowRequest> {
         let slots = self.array.len();
         if slots < ARRAY_SLOTS as usize {
             return Err(GrowRequest::Array(MIN_ARRAY_SLOTS.max(2 * slots)));
         }
-        let index = self.radix.lowest_free()? + u64::from(ARRAY_SLOTS);
-        index.try_into().map_err(|_| GrowRequest::Index)
-    }
-
-    /// Finds slot 0 if that is free, and otherwise the lowest free slot.
-    pub(crate) fn reserve_slot_zero<'lock>(
-        &mut self,
-    ) -> Result<Reservation<'lock, T>, GrowRequest> {
-        // This also makes sure that slot 0 exists.
-        let lowest = self.reserve()?;
-        Ok(match self.id_at(0) {
-            None => Reservation::new(0),
-            Some(_) => lowest,
-        })
+        match ARRAY_SLOTS + self.radix.lowest_free()? {
+            MAX_SLOTS.. => Err(GrowRequest::Index),
+            index => Ok(index),
+        }
     }
 
     /// Takes the memory that a [`GrowRequest`] has allocated.
-    pub(crate) fn grow(&mut self, mut prealloc: Prealloc<T>) {
-        // Another thread may have been first with its array.
-        if prealloc.array.len() > self.array.len() {
-            for (old, new) in self.array.iter_mut().zip(prealloc.array.iter_mut()) {
-                mem::swap(old, new);
-            }
-            self.array = prealloc.array;
-        }
+    pub(crate) fn grow(&mut self, prealloc: Prealloc<T>) {
+        let used = self.used();
+        grow_into(&mut self.array, prealloc.array);
+        self.free = low_bits(self.array.len()) & !used;
         self.radix.add_spare(prealloc.spare);
     }
 
-    /// Returns the slot with this index, or perhaps another, which the generation then shows.
-    #[inline(always)]
-    fn slot(&self, index: u32) -> Option<&Slot<T>> {
-        sys::check::count_step();
-        match self.array.get(index as usize) {
-            Some(slot) => Some(slot),
-            None => cold(|| self.radix.slot(index.checked_sub(ARRAY_SLOTS)?)),
-        }
-    }
-
-    #[inline(always)]
-    fn slot_mut(&mut self, index: u32) -> Option<&mut Slot<T>> {
-        sys::check::count_step();
-        match self.array.get_mut(index as usize) {
-            Some(slot) => Some(slot),
-            None => cold(|| self.radix.slot_mut(index.wrapping_sub(ARRAY_SLOTS))),
-        }
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(crate) fn insert(&mut self, reservation: Reservation<'_, T>, value: T) -> Id<T> {
-        let index = reservation.index;
-        // The generation wraps before the one that `Id::default` has.
-        let generation = NonZeroU32::new(self.generation.wrapping_add(1))
-            .filter(|&next| next != NonZeroU32::MAX)
-            .unwrap_or(NonZeroU32::MIN);
-        self.generation = generation.get();
+        // If the value is not used, dropping it might take a lock.
+        let value = ManuallyDrop::new(value);
+        self.insert_with(reservation, || ManuallyDrop::into_inner(value))
+    }
 
-        let slot = self.slot_mut(index);
-        let Some(slot) = slot.filter(|slot| slot.generation == 0) else {
-            Self::warn_stale(index);
-            // Dropping the value might take a lock.
-            mem::forget(value);
-            return Id::default();
+    /// Inserts a large object, which is made in its slot.
+    #[inline]
+    pub(crate) fn insert_with(
+        &mut self,
+        reservation: Reservation<'_, T>,
+        make: impl FnOnce() -> T,
+    ) -> Id<T> {
+        sys::check::count_step();
+        let index = reservation.index;
+        let slot = match self.array.get_mut(index as usize) {
+            Some(slot) => {
+                self.free &= !(1 << (index % ARRAY_SLOTS));
+                Some(slot)
+            }
+            None => self.radix.set_used(index.wrapping_sub(ARRAY_SLOTS)),
         };
-        slot.generation = generation.get();
+        let Some(slot) = slot.filter(|slot| slot.id.is_none()) else {
+            Self::warn_stale(index);
+            return Id::NONE;
+        };
+        let id = self.generation.next_id(index);
+        slot.id = Some(id);
         // The old value owns nothing.
-        mem::forget(mem::replace(&mut slot.value, value));
-        match 1u32.checked_shl(index) {
-            Some(bit) => self.used |= bit,
-            None => self.radix.set_used(index - ARRAY_SLOTS, true),
-        }
-        self.len += 1;
-        Id::new(index, generation)
+        mem::forget(mem::replace(&mut slot.value, make()));
+        id
     }
 
     /// Takes an object out.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn remove(&mut self, id: Id<T>) -> T {
         self.remove_with(id, mem::take).unwrap_or_default()
     }
@@ -222,50 +204,73 @@ impl<T: Default> Slab<T> {
     /// Frees a slot, after `empty` has taken all that owns something out of its object.
     ///
     /// This saves copying a large object, and filling the slot with the default.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn remove_with<R>(
         &mut self,
         id: Id<T>,
         empty: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
-        let index = id.index();
-        let slot = self.slot_mut(index);
-        let Some(slot) = slot.filter(|slot| slot.generation == id.generation()) else {
-            Self::warn_stale(index);
+        sys::check::count_step();
+        let index = id.low_index();
+        match self.array.get_mut(index) {
+            Some(slot) if slot.id == Some(id) => {
+                slot.id = None;
+                self.free |= 1 << (index as u32 % ARRAY_SLOTS);
+                Some(empty(&mut slot.value))
+            }
+            _ => cold(|| Self::remove_beyond_array(&mut self.radix, id, empty)),
+        }
+    }
+
+    #[inline]
+    fn remove_beyond_array<R>(
+        radix: &mut Radix<T>,
+        id: Id<T>,
+        empty: impl FnOnce(&mut T) -> R,
+    ) -> Option<R> {
+        let Some(slot) = in_radix_mut(radix, id) else {
+            Self::warn_stale(id.index());
             return None;
         };
-        slot.generation = 0;
+        slot.id = None;
         let taken = empty(&mut slot.value);
-        match 1u32.checked_shl(index) {
-            Some(bit) => self.used &= !bit,
-            None => self.radix.set_used(index - ARRAY_SLOTS, false),
-        }
-        self.len -= 1;
+        radix.set_free(id.index() - ARRAY_SLOTS);
         Some(taken)
     }
 
     /// Returns the object, unless `id` is stale.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self, id: Id<T>) -> Option<&T> {
-        let slot = self.slot(id.index())?;
-        (slot.generation == id.generation()).then_some(&slot.value)
+        sys::check::count_step();
+        match self.array.get(id.low_index()) {
+            Some(slot) if slot.id == Some(id) => Some(&slot.value),
+            _ => self.get_beyond_array(id),
+        }
     }
 
     /// Returns the object, unless `id` is stale.
     #[inline]
     pub(crate) fn get_mut(&mut self, id: Id<T>) -> Option<&mut T> {
-        let slot = self.slot_mut(id.index())?;
-        (slot.generation == id.generation()).then_some(&mut slot.value)
+        sys::check::count_step();
+        match self.array.get_mut(id.low_index()) {
+            Some(slot) if slot.id == Some(id) => Some(&mut slot.value),
+            _ => Self::get_mut_beyond_array(&mut self.radix, id),
+        }
     }
 
-    /// Returns the id of the object in the slot with this number, which may come from userspace.
+    /// Returns the object in the slot with this number, which may come from userspace.
     #[inline]
+    pub(crate) fn at(&self, index: u32) -> Option<(Id<T>, &T)> {
+        sys::check::count_step();
+        let slot = match self.array.get(index as usize) {
+            Some(slot) => slot,
+            None => self.radix.slot(index.checked_sub(ARRAY_SLOTS)?)?,
+        };
+        Some((slot.id?, &slot.value))
+    }
+
     pub(crate) fn id_at(&self, index: u32) -> Option<Id<T>> {
-        if index >= ARRAY_SLOTS && !self.radix.has_index(index - ARRAY_SLOTS) {
-            return None;
-        }
-        let generation = NonZeroU32::new(self.slot(index)?.generation)?;
-        Some(Id::new(index, generation))
+        Some(self.at(index)?.0)
     }
 
     /// Returns the first object in a slot after that of `previous`, or the first of all.
@@ -273,7 +278,7 @@ impl<T: Default> Slab<T> {
     /// `previous` may be stale, so a loop over this may drop the lock between its steps.
     pub(crate) fn after(&self, previous: Option<Id<T>>) -> Option<Id<T>> {
         let from = previous.map_or(Some(0), |id| id.index().checked_add(1))?;
-        let index = match self.used.checked_shr(from) {
+        let index = match self.used().checked_shr(from) {
             Some(later @ 1..) => from + later.trailing_zeros(),
             _ => ARRAY_SLOTS + self.radix.first_used(from.saturating_sub(ARRAY_SLOTS))?,
         };
@@ -294,16 +299,25 @@ impl<T: Default> Slab<T> {
         sys::check::warn(format_args!("the id {index} of a {kind} is stale"));
     }
 
+    #[cold]
+    #[inline(never)]
+    fn get_beyond_array(&self, id: Id<T>) -> Option<&T> {
+        Some(&in_radix(&self.radix, id)?.value)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_mut_beyond_array(radix: &mut Radix<T>, id: Id<T>) -> Option<&mut T> {
+        Some(&mut in_radix_mut(radix, id)?.value)
+    }
+
     /// Does the rest of indexing, for an id that names no live slot of the array.
     #[cold]
     #[inline(never)]
     fn index_beyond_array(&self, id: Id<T>) -> &T {
-        match self.radix.slot(id.index().wrapping_sub(ARRAY_SLOTS)) {
-            Some(slot) if slot.generation == id.generation() => &slot.value,
-            _ => {
-                Self::warn_stale(id.index());
-                &self.scratch
-            }
+        match in_radix(&self.radix, id) {
+            Some(slot) => &slot.value,
+            None => Self::stale(&self.scratch, id),
         }
     }
 
@@ -314,15 +328,52 @@ impl<T: Default> Slab<T> {
         scratch: &'a mut T,
         id: Id<T>,
     ) -> &'a mut T {
-        match radix.slot_mut(id.index().wrapping_sub(ARRAY_SLOTS)) {
-            Some(slot) if slot.generation == id.generation() => &mut slot.value,
-            _ => {
-                Self::warn_stale(id.index());
-                // Dropping what an earlier stale id has left there might take a lock.
-                mem::forget(mem::take(scratch));
-                scratch
-            }
+        match in_radix_mut(radix, id) {
+            Some(slot) => &mut slot.value,
+            None => Self::stale_mut(scratch, id),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn stale(scratch: &T, id: Id<T>) -> &T {
+        Self::warn_stale(id.index());
+        scratch
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn stale_mut(scratch: &mut T, id: Id<T>) -> &mut T {
+        Self::warn_stale(id.index());
+        // Dropping what an earlier stale id has left there might take a lock.
+        mem::forget(mem::take(scratch));
+        scratch
+    }
+}
+
+#[inline]
+fn in_radix<T: Default>(radix: &Radix<T>, id: Id<T>) -> Option<&Slot<T>> {
+    let slot = radix.slot(id.index().wrapping_sub(ARRAY_SLOTS));
+    slot.filter(|slot| slot.id == Some(id))
+}
+
+#[inline]
+fn in_radix_mut<T: Default>(radix: &mut Radix<T>, id: Id<T>) -> Option<&mut Slot<T>> {
+    let slot = radix.slot_mut(id.index().wrapping_sub(ARRAY_SLOTS));
+    slot.filter(|slot| slot.id == Some(id))
+}
+
+/// Returns a word whose lowest `count` bits are set. `count` is at most 32.
+fn low_bits(count: usize) -> u32 {
+    !(u64::MAX << (count % 64)) as u32
+}
+
+/// Moves the values of `array` to the start of `larger`, which then takes its place.
+fn grow_into<T>(array: &mut BoxedSlice<T>, mut larger: BoxedSlice<T>) {
+    // Another thread may have been first with its array.
+    if larger.len() > array.len() {
+        iter::zip(array.iter_mut(), larger.iter_mut()).for_each(|(old, new)| mem::swap(old, new));
+        *array = larger;
     }
 }
 
@@ -336,28 +387,33 @@ fn cold<R>(action: impl FnOnce() -> R) -> R {
 impl<T: Default> Index<Id<T>> for Slab<T> {
     type Output = T;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, id: Id<T>) -> &T {
         sys::check::count_step();
-        match self.array.get(id.index() as usize) {
-            Some(slot) if slot.generation == id.generation() => &slot.value,
+        match self.array.get(id.low_index()) {
+            Some(slot) if slot.id == Some(id) => &slot.value,
             _ => self.index_beyond_array(id),
         }
     }
 }
 
 impl<T: Default> IndexMut<Id<T>> for Slab<T> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
         sys::check::count_step();
-        match self.array.get_mut(id.index() as usize) {
-            Some(slot) if slot.generation == id.generation() => &mut slot.value,
+        match self.array.get_mut(id.low_index()) {
+            Some(slot) if slot.id == Some(id) => &mut slot.value,
             _ => Self::index_mut_beyond_array(&mut self.radix, &mut self.scratch, id),
         }
     }
 }
 
 impl<T> Reservation<'_, T> {
+    /// Returns the slot's number. For the lowest free slot, that many are in use at least.
+    pub(crate) fn index(&self) -> usize {
+        self.index as usize
+    }
+
     fn new(index: u32) -> Self {
         Self {
             index,

@@ -26,8 +26,8 @@ pub(crate) struct TreeNode<K, T> {
     key: K,
     parent: Option<Id<T>>,
     children: [Option<Id<T>>; 2],
-    /// The height of the right subtree, less that of the left one.
-    balance: i8,
+    /// The subtree on this side is one level higher than the other.
+    higher: Option<bool>,
 }
 
 /// An object that has a [`TreeNode`] for keys of type `K`.
@@ -52,24 +52,22 @@ impl<K: Copy, T> TreeNode<K, T> {
     }
 }
 
-/// Returns what a subtree that grows on `side` adds to the balance.
-fn sign(side: bool) -> i8 {
-    if side == RIGHT {
-        1
-    } else {
-        -1
-    }
-}
-
 impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     /// Returns any object with this key.
     #[inline]
     pub(crate) fn find(&self, slab: &Slab<T>, key: K) -> Option<Id<T>> {
+        Some(self.get(slab, key)?.0)
+    }
+
+    /// Does what [`Self::find`] does, and also returns the object.
+    #[inline]
+    pub(crate) fn get<'s>(&self, slab: &'s Slab<T>, key: K) -> Option<(Id<T>, &'s T)> {
         let mut id = self.root?;
         loop {
-            let node = slab[id].node();
+            let object = &slab[id];
+            let node = object.node();
             if key == node.key {
-                return Some(id);
+                return Some((id, object));
             }
             id = node.child(key > node.key)?;
         }
@@ -129,6 +127,7 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     }
 
     /// Links an object that is not in the tree.
+    #[inline]
     pub(crate) fn insert(&mut self, slab: &mut Slab<T>, id: Id<T>, key: K) {
         let (mut parent, mut side, mut next) = (None, LEFT, self.root);
         if self.last.is_none_or(|last| key >= slab[last].node().key) {
@@ -153,6 +152,7 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     }
 
     /// Unlinks an object that is in the tree.
+    #[inline]
     pub(crate) fn remove(&mut self, slab: &mut Slab<T>, id: Id<T>) {
         let node = mem::take(slab[id].node_mut());
         if self.last == Some(id) {
@@ -165,23 +165,7 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
                 self.replace_child(slab, node.parent, id, child)
             }
             [Some(left), Some(right)] => {
-                // The successor has no left child. It leaves its own place, and takes this one.
-                let successor = Self::outermost(slab, right, LEFT);
-                let moved = slab[successor].node_mut();
-                let old_parent = mem::replace(&mut moved.parent, node.parent);
-                moved.balance = node.balance;
-                moved.children[usize::from(LEFT)] = Some(left);
-                let shortened = if successor == right {
-                    Some((successor, RIGHT))
-                } else {
-                    let below = moved.children[usize::from(RIGHT)].replace(right);
-                    Self::set_parent(slab, Some(right), Some(successor));
-                    Self::set_parent(slab, below, old_parent);
-                    self.replace_child(slab, old_parent, successor, below)
-                };
-                Self::set_parent(slab, Some(left), Some(successor));
-                self.replace_child(slab, node.parent, id, Some(successor));
-                shortened
+                self.replace_with_successor(slab, id, (node.parent, node.higher), [left, right])
             }
         };
         if let Some((parent, side)) = shortened {
@@ -189,6 +173,36 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
         }
     }
 
+    /// Moves the successor of `id` to its place. Returns the object whose subtree
+    /// has become shorter, and on which side.
+    #[inline(never)]
+    fn replace_with_successor(
+        &mut self,
+        slab: &mut Slab<T>,
+        id: Id<T>,
+        (parent, higher): (Option<Id<T>>, Option<bool>),
+        [left, right]: [Id<T>; 2],
+    ) -> Option<(Id<T>, bool)> {
+        // The successor has no left child.
+        let successor = Self::outermost(slab, right, LEFT);
+        let moved = slab[successor].node_mut();
+        let old_parent = mem::replace(&mut moved.parent, parent);
+        moved.higher = higher;
+        moved.children[usize::from(LEFT)] = Some(left);
+        let shortened = if successor == right {
+            Some((successor, RIGHT))
+        } else {
+            let below = moved.children[usize::from(RIGHT)].replace(right);
+            Self::set_parent(slab, Some(right), Some(successor));
+            Self::set_parent(slab, below, old_parent);
+            self.replace_child(slab, old_parent, successor, below)
+        };
+        Self::set_parent(slab, Some(left), Some(successor));
+        self.replace_child(slab, parent, id, Some(successor));
+        shortened
+    }
+
+    #[inline]
     fn set_parent(slab: &mut Slab<T>, child: Option<Id<T>>, parent: Option<Id<T>>) {
         if let Some(child) = child {
             slab[child].node_mut().parent = parent;
@@ -215,53 +229,81 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
     }
 
     /// Restores the balance after the subtree on `side` of `id` has grown or shrunk by one level.
-    fn rebalance(&mut self, slab: &mut Slab<T>, mut id: Id<T>, mut side: bool, has_grown: bool) {
+    #[inline(never)]
+    fn rebalance(&mut self, slab: &mut Slab<T>, mut id: Id<T>, side: bool, has_grown: bool) {
+        let mut node = slab[id].node_mut();
+        let mut heavier = side == has_grown;
         loop {
-            let heavier = side == has_grown;
-            let mut node = slab[id].node_mut();
-            node.balance += sign(heavier);
-            if let (2, Some(child)) = (node.balance.abs(), node.child(heavier)) {
-                if slab[child].node().balance == -sign(heavier) {
-                    self.rotate(slab, child, !heavier);
+            let parent = node.parent;
+            let is_level = match node.higher {
+                None => {
+                    node.higher = Some(heavier);
+                    false
                 }
-                id = self.rotate(slab, id, heavier);
-                node = slab[id].node_mut();
-            }
+                Some(higher) if higher != heavier => {
+                    node.higher = None;
+                    true
+                }
+                Some(_) => {
+                    id = self.rotate_back(slab, id, heavier);
+                    slab[id].node().higher.is_none()
+                }
+            };
             // A subtree that has grown is higher only if it leans. One that has shrunk is lower
             // only if it does not.
-            let height_has_changed = (node.balance != 0) == has_grown;
-            let Some(parent) = node.parent.filter(|_| height_has_changed) else {
+            let Some(parent) = parent.filter(|_| is_level != has_grown) else {
                 return;
             };
-            side = slab[parent].node().side_of(id);
+            node = slab[parent].node_mut();
+            heavier = node.side_of(id) == has_grown;
             id = parent;
         }
     }
 
-    /// Lifts the child on `side` of `id` above it, and returns that child.
-    fn rotate(&mut self, slab: &mut Slab<T>, id: Id<T>, side: bool) -> Id<T> {
-        let node = slab[id].node();
-        let parent = node.parent;
-        let Some(child) = node.child(side) else {
+    /// Rotates `id`, whose subtree on `side` is two levels higher. Returns what is now in its place.
+    #[inline(never)]
+    fn rotate_back(&mut self, slab: &mut Slab<T>, id: Id<T>, side: bool) -> Id<T> {
+        let Some(child) = slab[id].node().child(side) else {
             return id;
         };
-        // These two balances count towards `side`.
-        let mut lower = node.balance * sign(side);
-        let lifted = slab[child].node_mut();
-        let mut upper = lifted.balance * sign(side);
-        lower -= 1 + upper.max(0);
-        upper -= 1 - lower.min(0);
+        let node = slab[child].node();
+        match (node.higher, node.child(!side)) {
+            (Some(higher), Some(inner)) if higher != side => {
+                // The inner grandchild comes to the top, and shares its subtrees out.
+                let leaned = slab[inner].node().higher;
+                let lacking = |side: bool| (leaned == Some(!side)).then_some(side);
+                self.rotate(slab, [child, inner], !side, [lacking(side), None]);
+                self.rotate(slab, [id, inner], side, [lacking(!side), None]);
+                inner
+            }
+            (higher, _) => {
+                let leans = |side| higher.is_none().then_some(side);
+                self.rotate(slab, [id, child], side, [leans(side), leans(!side)]);
+                child
+            }
+        }
+    }
 
-        let inner = lifted.children[usize::from(!side)].replace(id);
-        lifted.parent = parent;
-        lifted.balance = upper * sign(side);
+    /// Lifts `child`, which is on `side` of `id`, above that. Each gets its value of `higher`.
+    #[inline]
+    fn rotate(
+        &mut self,
+        slab: &mut Slab<T>,
+        [id, child]: [Id<T>; 2],
+        side: bool,
+        higher: [Option<bool>; 2],
+    ) {
+        let inner = slab[child].node().child(!side);
         let lowered = slab[id].node_mut();
+        let parent = lowered.parent.replace(child);
         lowered.children[usize::from(side)] = inner;
-        lowered.parent = Some(child);
-        lowered.balance = lower * sign(side);
+        lowered.higher = higher[0];
+        let lifted = slab[child].node_mut();
+        lifted.parent = parent;
+        lifted.children[usize::from(!side)] = Some(id);
+        lifted.higher = higher[1];
         Self::set_parent(slab, inner, Some(id));
         self.replace_child(slab, parent, id, Some(child));
-        child
     }
 
     /// Checks that the tree has `len` objects, and is ordered and balanced.
@@ -281,7 +323,10 @@ impl<K: Copy + Default + Ord, T: InTree<K>> Tree<K, T> {
         };
         let left = Self::checked_height(slab, node.child(LEFT))?;
         let right = Self::checked_height(slab, node.child(RIGHT))?;
-        let is_balanced = node.balance == right - left && node.balance.abs() <= 1;
+        let is_balanced = right - left
+            == node
+                .higher
+                .map_or(0, |side| if side == RIGHT { 1 } else { -1 });
         ensure(is_balanced, "a tree is balanced")?;
         Ok(left.max(right) + 1)
     }

@@ -7,7 +7,7 @@ use core::fmt::{self, Write};
 use super::{handlers::Handlers, users::Users, walk, View};
 use crate::{
     death::{state::Death, Event, State},
-    defs::{priority::Priority, Header, Kind, Party, Pid, Strength},
+    defs::{Header, Kind, Party, Pid, Strength},
     node::{refs::RefId, NodeId},
     process::{Guard, Inner, Process},
     sys::{
@@ -333,7 +333,7 @@ impl<'a, 'b> Printer<'a, 'b> {
         let strengths = [Strength::Strong, Strength::Weak];
         let [hs, hw] = strengths.map(|strength| u8::from(counts.owner_has_ref(strength)));
         let [ls, lw] = strengths.map(|strength| counts.local_refs(strength));
-        let min_priority = Priority::min_priority(node.flags);
+        let min_priority = node.flags.min_priority;
         write!(self, "  node {}: ", node.debug_id)?;
         self.pointers(guard, id)?;
         write!(self, " pri {min_priority} hs {hs} hw {hw} ls {ls} lw {lw} ")?;

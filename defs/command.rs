@@ -32,26 +32,34 @@ pub(crate) enum Command {
     FreezeNotificationDone(u64),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum DecodeError {
-    /// The bytes end before the command does.
-    Short,
-    Unknown,
-}
-
 impl Command {
-    /// Decodes the command `code`, whose arguments `bytes` begins with. Also returns their size.
+    /// Splits `bytes` into the code of its first command, the arguments of that, and what follows.
+    ///
+    /// Returns `None` if the bytes end before the command does. An unknown code is never cut short.
+    #[inline]
+    pub(crate) fn split_first(bytes: &[u8]) -> Option<(u32, &[u8], &[u8])> {
+        let (&code, rest) = bytes.split_first_chunk()?;
+        let code = u32::from_ne_bytes(code);
+        match rest.split_at_checked(argument_size(code)) {
+            Some((arguments, rest)) => Some((code, arguments, rest)),
+            None if Self::is_known(code) => None,
+            None => Some((code, rest, &[])),
+        }
+    }
+
+    #[cold]
+    fn is_known(code: u32) -> bool {
+        Self::decode(code, &[0; size_of::<TransactionDataSg>()]).is_some()
+    }
+
+    /// Decodes the command `code`. Returns `None` if that is unknown, or `bytes` lacks its arguments.
     #[inline(always)]
-    pub(crate) fn decode(code: u32, bytes: &[u8]) -> Result<(Self, usize), DecodeError> {
+    pub(crate) fn decode(code: u32, bytes: &[u8]) -> Option<Self> {
         use Strength::{Strong, Weak};
 
         #[inline]
-        fn read<T: Plain>(
-            bytes: &[u8],
-            wrap: impl FnOnce(T) -> Command,
-        ) -> Result<(Command, usize), DecodeError> {
-            let argument = T::from_prefix(bytes).ok_or(DecodeError::Short)?;
-            Ok((wrap(argument), size_of::<T>()))
+        fn read<T: Plain>(bytes: &[u8], wrap: impl FnOnce(T) -> Command) -> Option<Command> {
+            T::from_prefix(bytes).map(wrap)
         }
 
         match code {
@@ -66,9 +74,9 @@ impl Command {
             bc::DECREFS => read(bytes, |handle| Self::DecRef(handle, Weak)),
             bc::INCREFS_DONE => read(bytes, |node| Self::IncRefDone(node, Weak)),
             bc::ACQUIRE_DONE => read(bytes, |node| Self::IncRefDone(node, Strong)),
-            bc::REGISTER_LOOPER => Ok((Self::RegisterLooper, 0)),
-            bc::ENTER_LOOPER => Ok((Self::EnterLooper, 0)),
-            bc::EXIT_LOOPER => Ok((Self::ExitLooper, 0)),
+            bc::REGISTER_LOOPER => Some(Self::RegisterLooper),
+            bc::ENTER_LOOPER => Some(Self::EnterLooper),
+            bc::EXIT_LOOPER => Some(Self::ExitLooper),
             bc::REQUEST_DEATH_NOTIFICATION => read(bytes, Self::RequestDeathNotification),
             bc::CLEAR_DEATH_NOTIFICATION => read(bytes, Self::ClearDeathNotification),
             bc::DEAD_BINDER_DONE => read(bytes, Self::DeadBinderDone),
@@ -76,9 +84,14 @@ impl Command {
             bc::CLEAR_FREEZE_NOTIFICATION => read(bytes, Self::ClearFreezeNotification),
             bc::FREEZE_NOTIFICATION_DONE => read(bytes, Self::FreezeNotificationDone),
             // No driver has ever had `BC_ATTEMPT_ACQUIRE` or `BC_ACQUIRE_RESULT`.
-            _ => Err(DecodeError::Unknown),
+            _ => None,
         }
     }
+}
+
+/// Returns the size that a code has in it, which is the kernel's `_IOC_SIZE`.
+fn argument_size(code: u32) -> usize {
+    (code >> 16 & 0x3fff) as usize
 }
 
 fn without_buffers(transaction_data: TransactionData) -> TransactionDataSg {

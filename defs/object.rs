@@ -4,6 +4,7 @@
 
 use super::{
     abi::{from_narrow_member, narrow_member, Plain},
+    priority::Priority,
     BufferObject, FdArrayObject, FlatBinderObject, Strength,
 };
 
@@ -95,27 +96,30 @@ impl BufferObject {
 
 /// The `FLAT_BINDER_FLAG_` bits, which say how an owner wants one of its nodes to be called.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct NodeFlags(pub(crate) u32);
+pub(crate) struct NodeFlags {
+    bits: u16,
+    /// The node's calls are handled at this priority, or at a more urgent one.
+    pub(crate) min_priority: Priority,
+}
 
 impl NodeFlags {
-    /// Returns a nice value or a real-time priority, depending on [`Self::sched_policy`].
-    pub(crate) fn min_priority(self) -> i8 {
-        self.0 as i8
-    }
-
-    pub(crate) fn sched_policy(self) -> u8 {
-        (self.0 >> 9) as u8 & 3
+    pub(crate) fn new(flags: u32) -> Self {
+        let policy = (flags >> 9) as u8 & 3;
+        Self {
+            bits: flags as u16,
+            min_priority: Priority::new(policy, flags as i8),
+        }
     }
 
     pub(crate) fn accepts_fds(self) -> bool {
-        self.0 & 0x100 != 0
+        self.bits & 0x100 != 0
     }
 
     pub(crate) fn inherit_rt(self) -> bool {
-        self.0 & 0x800 != 0
+        self.bits & 0x800 != 0
     }
 
     pub(crate) fn txn_security_ctx(self) -> bool {
-        self.0 & 0x1000 != 0
+        self.bits & 0x1000 != 0
     }
 }

@@ -59,6 +59,17 @@ impl Layout {
         self.buffers_at() + aligned(self.buffers)
     }
 
+    /// Fires one of the tracepoints that describe a buffer.
+    #[inline]
+    pub(crate) fn trace(&self, debug_id: u32, event: impl FnOnce(u32, usize, usize, usize)) {
+        event(
+            debug_id,
+            self.data as usize,
+            self.offsets as usize,
+            self.extra(),
+        );
+    }
+
     /// Returns the size of all that follows the offsets, which is C's `extra_buffers_size`.
     pub(crate) fn extra(&self) -> usize {
         self.buffers as usize + aligned(self.secctx)

@@ -55,11 +55,6 @@ impl Priority {
         self.prio
     }
 
-    /// Returns the least urgent priority at which a node's calls are handled.
-    pub(crate) fn min_priority(node: NodeFlags) -> Self {
-        Self::new(node.sched_policy(), node.min_priority())
-    }
-
     /// Returns the nice value or the real-time priority.
     pub(crate) fn level(self) -> i32 {
         if self.is_real_time() {
@@ -94,7 +89,7 @@ impl Priority {
         } else {
             self
         };
-        let min = Self::min_priority(node);
+        let min = node.min_priority;
         if min.prio() < start.prio() || (min.prio() == start.prio() && min.policy() == FIFO) {
             min
         } else {

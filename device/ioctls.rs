@@ -2,6 +2,8 @@
 
 //! The ioctls of a binder device. This is C's `binder_ioctl`.
 
+use core::mem::offset_of;
+
 use crate::{
     defs::{
         abi::{FreezeInfo, FrozenStatusInfo, NodeDebugInfo, NodeInfoForRef, Plain, WriteRead},
@@ -32,12 +34,14 @@ pub(super) use fetch;
 ///
 /// A small write and a small read share one hold of the lock, because the first commands are
 /// fetched before it, and the returns are copied out after it.
-#[inline]
+#[inline(always)]
 pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u64) -> Result {
-    let mut bwr = match fetch!(WriteRead, argument) {
+    let bwr = user::read_fields(argument);
+    let bwr = match bwr.and_then(|bytes| WriteRead::from_prefix(&bytes).ok_or(EFAULT)) {
         Ok(bwr) => bwr,
         Err(error) => {
-            let (mut guard, thread) = thread::get_current(process)?;
+            let mut guard = process.lock();
+            let thread = thread::get_current(&mut guard)?;
             thread::end_ioctl(&mut guard, thread);
             return Err(error);
         }
@@ -47,7 +51,8 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
     write_buffer.fetch();
     let will_read = bwr.read_size != 0 && read_buffer.is_writable();
 
-    let (mut guard, thread) = thread::get_current(process)?;
+    let mut guard = process.lock();
+    let thread = thread::get_current(&mut guard)?;
     let mut written = Ok(());
     if bwr.write_size != 0 {
         written = thread_write(&mut guard, thread, &mut write_buffer, ioctl, will_read);
@@ -77,15 +82,19 @@ pub(super) fn write_read(process: &Arc<Process>, ioctl: &Ioctl<'_>, argument: u6
         None if bwr.read_size != 0 => written.and(Err(EFAULT)),
         None => written,
     };
-    bwr.write_consumed = write_buffer.consumed;
-    bwr.read_consumed = written.map_or(0, |()| read_buffer.consumed);
-    user::write(argument, &bwr.to_bytes()).and(result)
+    let read_consumed = written.map_or(0, |()| read_buffer.consumed);
+    let changed = [
+        (offset_of!(WriteRead, write_consumed), write_buffer.consumed),
+        (offset_of!(WriteRead, read_consumed), read_consumed),
+    ];
+    user::write_fields(argument, changed).and(result)
 }
 
 /// Handles every other ioctl.
 #[inline(never)]
 pub(super) fn other(process: &Arc<Process>, command: u32, argument: u64) -> Result {
-    let (mut guard, thread) = thread::get_current(process)?;
+    let mut guard = process.lock();
+    let thread = thread::get_current(&mut guard)?;
     if command == ioctl::THREAD_EXIT {
         thread::exit(&mut guard, thread);
         return Ok(());

@@ -126,10 +126,11 @@ impl Drop for NodeRef {
 /// Drops a few references, with one hold of the lock for each of their owners.
 pub(crate) fn put_node_refs(mut node_refs: &mut [Option<NodeRef>]) {
     while let [first, others @ ..] = node_refs {
-        if let Some(first) = first.as_mut().filter(|first| first.is_counted()) {
-            first.put_with(others);
+        if let Some(mut first) = first.take() {
+            if first.is_counted() {
+                first.put_with(others);
+            }
         }
-        *first = None;
         node_refs = others;
     }
 }
@@ -162,6 +163,7 @@ impl Inner {
     }
 
     /// Gives back what a [`NodeRef`] holds. This is C's `binder_dec_node`.
+    #[inline]
     fn put_node_ref(&mut self, id: NodeId, holds: Holds) {
         if holds.strongly {
             let action = self.nodes.table[id].counts.dec(Holder::StrongRef);

@@ -30,6 +30,7 @@ pub(crate) type NodeKey = (u64, u64);
 pub(crate) const CONTEXT_MGR_HANDLE: u32 = 0;
 
 /// The refs of a process.
+#[derive(Default)]
 pub(crate) struct Refs {
     /// A ref's handle is the number of its slot. Only the context manager's node can have slot 0.
     table: Map<NodeKey, Ref>,
@@ -88,13 +89,6 @@ impl Refs {
         self.table.slab().shrink();
     }
 
-    pub(crate) fn new() -> Self {
-        Self {
-            table: Map::protecting_slot_zero(),
-            group_first: None,
-        }
-    }
-
     /// Has a new process, which has no ref yet, count its refs in `group_first`.
     pub(crate) fn set_group_first(&mut self, group_first: Arc<Process>) {
         self.group_first = Some(group_first);
@@ -112,14 +106,19 @@ impl Refs {
     /// `binder_get_ref_olocked`.
     #[inline]
     pub(crate) fn by_handle(&self, handle: u32, strength: Strength) -> Option<RefId> {
-        self.id_at(handle)
-            .filter(|&id| strength == Strength::Weak || self[id].strong != 0)
+        Some(self.usable_at(handle, strength)?.0)
+    }
+
+    #[inline]
+    fn usable_at(&self, handle: u32, strength: Strength) -> Option<(RefId, &Ref)> {
+        self.at(handle)
+            .filter(|(_, found)| strength == Strength::Weak || found.strong != 0)
     }
 
     /// Returns the node that a handle from userspace names, if it may be used that strongly.
     #[inline]
     pub(crate) fn node_of(&self, handle: u32, strength: Strength) -> Option<WeakNodeRef> {
-        self[self.by_handle(handle, strength)?].target().cloned()
+        self.usable_at(handle, strength)?.1.target().cloned()
     }
 
     pub(crate) fn set_notification(
@@ -146,10 +145,8 @@ pub(crate) fn inc_ref_for_node(
 ) -> Result<(u32, bool), TransactionError> {
     let process = guard.process;
     let new = node.as_mut().ok_or(TransactionError::Died)?;
-    let choose_slot = |slab: &mut Slab<_>| match new.is_context_mgr() {
-        true => slab.reserve_slot_zero(),
-        false => slab.reserve(),
-    };
+    let first_handle = usize::from(!new.is_context_mgr());
+    let choose_slot = |slab: &mut Slab<_>| slab.reserve_from(first_handle);
     let (inner, slot) =
         guard.reserve_with(charge_to, |inner| inner.refs.table.slab(), choose_slot)?;
     if process.is_dead() {
@@ -170,14 +167,13 @@ pub(crate) fn inc_ref_for_node(
         group_ref_count.fetch_sub(1, Relaxed);
         return Err(limit.into());
     }
-    let mut new_ref = Ref {
-        node: node.take(),
+    let new_ref = Ref {
         debug_id: inner.new_debug_id(Counted::Ref),
-        strong: 0,
-        weak: 0,
+        strong: (strength == Strength::Strong).into(),
+        weak: (strength == Strength::Weak).into(),
         notifications: [None; 2],
+        node: node.take(),
     };
-    new_ref.inc(strength);
     Ok((inner.refs.table.insert(slot, key, new_ref).index(), true))
 }
 
@@ -240,12 +236,13 @@ pub(crate) fn dec_ref(guard: &mut Guard<'_>, handle: u32, strength: Strength) ->
 /// Removes a ref with its notifications. Returns its node, for the caller to drop without the lock.
 #[inline]
 fn remove(guard: &mut Guard<'_>, id: RefId) -> Option<NodeRef> {
-    let removed = guard.refs.table.remove(id);
+    let empty = |it: &mut Ref| (it.node.take(), it.notifications);
+    let (node, notifications) = guard.refs.table.remove_with(id, empty)?;
     let group_ref_count = guard.refs.group_ref_count(guard.process);
     group_ref_count.fetch_sub(1, Relaxed);
-    let node = removed.node?;
-    if removed.notifications != [None; 2] {
-        death::remove_with_ref(guard, &node.target, removed.notifications);
+    let node = node?;
+    if notifications != [None; 2] {
+        death::remove_with_ref(guard, &node.target, notifications);
     }
     Some(node)
 }

@@ -26,9 +26,10 @@ use crate::{
         heap::NoMemory,
         memcg,
         prelude::*,
-        sync::{CondVarTimeoutResult, SpinLockGuard},
+        sync::CondVarTimeoutResult,
         task::Task,
-        wait::{self, NoPreemption, WakeKind},
+        wait::{self, WakeKind},
+        waking_guard::{Waker, WakingGuard},
     },
     thread::ThreadId,
 };
@@ -45,15 +46,11 @@ const MAX_VERIFIED_OBJECTS: usize = 4096;
 /// A process whose lock is held.
 pub(crate) struct Guard<'a> {
     pub(crate) process: &'a Arc<Process>,
-    inner: SpinLockGuard<'a, Inner>,
-    /// `drop` fills this in. Fields are dropped in their order, so the wake-ups follow the unlock.
-    after_unlock: Option<AfterUnlock<'a>>,
+    inner: WakingGuard<'a, Inner, Process>,
     turns: u32,
 }
 
-/// The wake-ups that are due once the lock is dropped, like the kernel's `wake_q`.
-///
-/// A thread that was woken under the lock would at once have to wait for that lock.
+/// The wake-ups that are due once the lock is dropped.
 #[derive(Default)]
 pub(crate) struct Wakeups {
     task: Option<(ARef<Task>, WakeKind)>,
@@ -62,16 +59,6 @@ pub(crate) struct Wakeups {
     freeze_wait: bool,
     /// One of the other fields is set.
     are_due: bool,
-}
-
-/// Makes the wake-ups when it is dropped.
-///
-/// The current task cannot be preempted until then. Otherwise a thread could be left asleep on its
-/// work for as long as a sender of low priority has to wait for a CPU.
-struct AfterUnlock<'a> {
-    process: &'a Process,
-    wakeups: Wakeups,
-    _no_preemption: NoPreemption,
 }
 
 /// Names the memory cgroup that pays if a table of the locked process has to grow.
@@ -89,42 +76,36 @@ pub(crate) enum ChargeTo {
 impl Process {
     #[inline]
     pub(crate) fn lock(self: &Arc<Self>) -> Guard<'_> {
-        let inner = self.inner.lock();
+        let inner = WakingGuard::lock(&self.inner, &**self);
         check::take_steps();
         Guard {
             process: self,
             inner,
-            after_unlock: None,
             turns: 0,
         }
     }
 }
 
-impl<'a> Guard<'a> {
+impl Guard<'_> {
     /// Runs `action` with the lock dropped.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unlocked<R>(&mut self, action: impl FnOnce() -> R) -> R {
-        let after_unlock = self.prepare_to_unlock();
-        let result = wait::unlocked(&mut self.inner, || {
-            drop(after_unlock);
-            action()
-        });
+        let result = self.inner.unlocked(action);
         check::take_steps();
         result
     }
 
     /// Drops the lock, and sleeps until a wake-up, a signal or the `deadline`.
+    #[inline]
     pub(crate) fn sleep(&mut self, deadline: Option<u64>) {
-        let after_unlock = self.prepare_to_unlock();
-        wait::sleep(&mut self.inner, deadline, || drop(after_unlock));
+        self.inner.sleep(deadline);
         check::take_steps();
     }
 
     /// Drops the lock, and sleeps on the process's `freeze_wait`.
     pub(super) fn sleep_on_freeze_wait(&mut self, jiffies: usize) -> CondVarTimeoutResult {
-        drop(self.prepare_to_unlock());
         let queue = &self.process.freeze_wait;
-        let result = queue.wait_interruptible_timeout(&mut self.inner, jiffies);
+        let result = queue.wait_interruptible_timeout(self.inner.wake_now(), jiffies);
         check::take_steps();
         result
     }
@@ -132,12 +113,18 @@ impl<'a> Guard<'a> {
     /// Now and then drops the lock, and lets other tasks run.
     ///
     /// Every loop that userspace can make long calls this in each turn.
+    #[inline]
     pub(crate) fn cond_resched_lock(&mut self) {
         self.turns += 1;
         if self.turns == TURNS_PER_HOLD {
-            self.turns = 0;
-            self.unlocked(wait::cond_resched);
+            self.resched();
         }
+    }
+
+    #[cold]
+    fn resched(&mut self) {
+        self.turns = 0;
+        self.unlocked(wait::cond_resched);
     }
 
     /// Reserves a slot in `slab`, and drops the lock if that has to grow.
@@ -201,48 +188,9 @@ impl<'a> Guard<'a> {
         slab(self).grow(prealloc);
         Ok(())
     }
-
-    /// Takes the wake-ups that are due. A checked build also checks the hold and the tables here.
-    #[inline(always)]
-    fn prepare_to_unlock(&mut self) -> Option<AfterUnlock<'a>> {
-        if cfg!(debug_assertions) {
-            let steps = check::take_steps();
-            if steps > MAX_STEPS_PER_HOLD {
-                check::warn(format_args!(
-                    "{steps} steps in one hold of a process's lock"
-                ));
-            }
-            self.verify_now_and_then();
-        }
-        match self.wakeups.are_due {
-            true => self.take_wakeups(),
-            false => None,
-        }
-    }
-
-    #[inline(never)]
-    fn take_wakeups(&mut self) -> Option<AfterUnlock<'a>> {
-        let after_unlock = AfterUnlock {
-            process: self.process,
-            wakeups: mem::take(&mut self.wakeups),
-            _no_preemption: NoPreemption::begin(),
-        };
-        // On `PREEMPT_RT`, preemption stays on. There the lock's priority inheritance protects the
-        // wake-ups, so they are made now.
-        Some(after_unlock).filter(|_| !wait::IS_PREEMPT_RT)
-    }
 }
 
 type TwoSlots<'lock, A, B> = (Reservation<'lock, A>, Reservation<'lock, B>);
-
-impl Drop for Guard<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if let Some(after_unlock) = self.prepare_to_unlock() {
-            self.after_unlock = Some(after_unlock);
-        }
-    }
-}
 
 impl Deref for Guard<'_> {
     type Target = Inner;
@@ -315,25 +263,49 @@ impl Wakeups {
     }
 }
 
-impl Drop for AfterUnlock<'_> {
-    fn drop(&mut self) {
-        if let Some((task, kind)) = &self.wakeups.task {
-            wait::wake(task, *kind);
+impl Waker<Inner> for Process {
+    type Wakeups = Wakeups;
+
+    /// A checked build also checks the hold and the tables here.
+    #[inline]
+    fn before_unlock(inner: &mut Inner) -> bool {
+        if cfg!(debug_assertions) {
+            inner.check_hold();
         }
-        if self.wakeups.pollers {
-            self.process.pollers.notify();
-        } else if let Some(thread) = self.wakeups.polling_thread {
-            self.process.pollers.notify_thread(thread.index());
+        inner.wakeups.are_due
+    }
+
+    #[inline]
+    fn take_wakeups(inner: &mut Inner) -> Wakeups {
+        mem::take(&mut inner.wakeups)
+    }
+
+    #[inline]
+    fn wake(&self, wakeups: Wakeups) {
+        if let Some((task, kind)) = wakeups.task {
+            wait::wake(&task, kind);
         }
-        if self.wakeups.freeze_wait {
-            self.process.freeze_wait.notify_all();
+        if wakeups.pollers {
+            self.pollers.notify();
+        } else if let Some(thread) = wakeups.polling_thread {
+            self.pollers.notify_thread(thread.index());
+        }
+        if wakeups.freeze_wait {
+            self.freeze_wait.notify_all();
         }
     }
 }
 
 impl Inner {
-    /// Verifies a process with *n* objects at every *n*th unlock, so that the cost stays level.
-    fn verify_now_and_then(&mut self) {
+    /// Warns of a long hold. Also verifies a process with *n* objects at every *n*th unlock, so that
+    /// the cost stays level.
+    fn check_hold(&mut self) {
+        let steps = check::take_steps();
+        if steps > MAX_STEPS_PER_HOLD {
+            check::warn(format_args!(
+                "{steps} steps in one hold of a process's lock"
+            ));
+        }
         let unlocks = self.unverified_unlocks;
         self.unverified_unlocks = unlocks.saturating_add(check::STEPS_PER_UNLOCK);
         if self.object_count() <= MAX_VERIFIED_OBJECTS.min(self.unverified_unlocks as usize) {

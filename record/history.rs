@@ -43,16 +43,17 @@ impl History {
         })
     }
 
-    pub(crate) fn add_sent(&self, entry: &LogEntry) {
+    #[inline]
+    pub(crate) fn add_sent(&self, write: impl FnOnce(&mut LogEntry)) {
         // A thread that has just moved uses another CPU's ring, which does no harm.
         if let Some(ring) = self.sent.get(sys::current_cpu() as usize) {
-            ring.push(entry);
+            ring.push(write);
         }
     }
 
     /// Keeps the head of a call whose buffer is being freed, for a while.
     pub(crate) fn save_head(&self, debug_id: u32, head: Head) {
-        self.saved_heads.push(&(debug_id, head));
+        self.saved_heads.push(|slot| *slot = (debug_id, head));
     }
 
     pub(crate) fn saved_head(&self, debug_id: u32) -> Option<Head> {
@@ -90,8 +91,8 @@ impl LocalHistory {
         Ok(Arc::new(history, heap::flags())?)
     }
 
-    pub(crate) fn add_sent(&self, entry: &LogEntry) {
-        self.sent.push(entry);
+    pub(crate) fn add_sent(&self, write: impl FnOnce(&mut LogEntry)) {
+        self.sent.push(write);
     }
 
     pub(crate) fn latest_sent(&self) -> Result<Vec<LogEntry>, NoMemory> {
@@ -118,7 +119,7 @@ impl Records {
     }
 
     pub(crate) fn add_failed_send(&self, entry: &LogEntry) {
-        self.failed_sends.push(entry);
+        self.failed_sends.push(|slot| *slot = *entry);
     }
 
     /// Returns the lines of `failed_transaction_log`, the oldest first.

@@ -56,15 +56,12 @@ impl<T: Default + Unpin, const N: usize> Ring<T, N> {
         KBox::pin_init(lock, heap::flags()).map(Self)
     }
 
-    /// Replaces the oldest record.
+    /// Has `write` replace the oldest record.
     #[inline]
-    pub(super) fn push(&self, record: &T)
-    where
-        T: Copy,
-    {
+    pub(super) fn push(&self, write: impl FnOnce(&mut T)) {
         let ring = &mut *self.0.lock();
         if let Some(slot) = ring.records.get_mut(ring.written as usize % N) {
-            *slot = *record;
+            write(slot);
         }
         ring.written += 1;
     }

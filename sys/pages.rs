@@ -72,7 +72,7 @@ unsafe impl Sync for SharedPages {}
 
 /// Returns the numbers of the pages that these bytes touch.
 fn pages_of(bytes: Range<usize>) -> Range<usize> {
-    bytes.start >> PAGE_SHIFT..bytes.end.div_ceil(PAGE_SIZE)
+    bytes.start >> PAGE_SHIFT..(bytes.end.wrapping_add(PAGE_SIZE - 1) >> PAGE_SHIFT)
 }
 
 impl SharedPages {

@@ -45,9 +45,9 @@ void rb_shim_placement_init(void)
 		   !IS_ENABLED(CONFIG_ANDROID_VENDOR_HOOKS) && !cpus_differ_in_capacity());
 }
 
-int rb_shim_sync_wake_flags(void)
+int rb_shim_sync_wake_flags(bool only_if_alone)
 {
-	if (READ_ONCE(may_place) && READ_ONCE(rb_param_wake_on_current_cpu) && single_task_running())
-		return WF_CURRENT_CPU;
-	return 0;
+	if (!READ_ONCE(may_place) || !READ_ONCE(rb_param_wake_on_current_cpu))
+		return 0;
+	return only_if_alone && !single_task_running() ? 0 : WF_CURRENT_CPU;
 }

@@ -20,7 +20,7 @@ pub(crate) fn init() {
 /// Returns the flags to add to those of a synchronous wake-up: `WF_CURRENT_CPU`, or none.
 ///
 /// The answer is about the current CPU, so preemption should stay off until the wake-up.
-pub(crate) fn sync_wake_flags() -> c_int {
+pub(crate) fn sync_wake_flags(only_if_alone: bool) -> c_int {
     // SAFETY: This may be called from any context.
-    unsafe { bindings::rb_shim_sync_wake_flags() }
+    unsafe { bindings::rb_shim_sync_wake_flags(only_if_alone) }
 }

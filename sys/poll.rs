@@ -181,6 +181,12 @@ impl<'a> PollTable<'a> {
         }
     }
 
+    /// Returns whether the poller wants to join queues. `epoll` does that only once.
+    pub(crate) fn may_wait(&self) -> bool {
+        // SAFETY: The call is running.
+        unsafe { bindings::rb_shim_poll_may_wait(self.table) }
+    }
+
     /// Joins the queue of the process.
     pub(crate) fn register(&self) {
         // SAFETY: The call is running, and the queue lasts until the file is released.

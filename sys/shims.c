@@ -59,6 +59,36 @@ void rb_shim_warn(void)
 	WARN_ON(true);
 }
 
+bool rb_shim_get_six(u64 *values, const u64 __user *from)
+{
+	if (!user_read_access_begin(from, 6 * sizeof(u64)))
+		return false;
+	unsafe_get_user(values[0], from, fault);
+	unsafe_get_user(values[1], from + 1, fault);
+	unsafe_get_user(values[2], from + 2, fault);
+	unsafe_get_user(values[3], from + 3, fault);
+	unsafe_get_user(values[4], from + 4, fault);
+	unsafe_get_user(values[5], from + 5, fault);
+	user_read_access_end();
+	return true;
+fault:
+	user_read_access_end();
+	return false;
+}
+
+bool rb_shim_put_two(u64 __user *first, u64 first_value, u64 __user *last, u64 last_value)
+{
+	if (last < first || !user_write_access_begin(first, (void __user *)(last + 1) - (void __user *)first))
+		return false;
+	unsafe_put_user(first_value, first, fault);
+	unsafe_put_user(last_value, last, fault);
+	user_write_access_end();
+	return true;
+fault:
+	user_write_access_end();
+	return false;
+}
+
 bool rb_shim_is_writable(u8 __user *address)
 {
 	u8 byte;
@@ -110,6 +140,11 @@ void rb_shim_reduce_timer(struct timer_list *timer, u64 nanoseconds)
 	u64 delay = min_t(u64, nanoseconds, 100000ULL * NSEC_PER_SEC);
 
 	timer_reduce(timer, jiffies + nsecs_to_jiffies(delay) + 1);
+}
+
+bool rb_shim_poll_may_wait(poll_table *table)
+{
+	return table && table->_qproc;
 }
 
 void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table)

@@ -44,6 +44,8 @@ void rb_shim_free_counters(u64 *counters);
 void rb_shim_count_step(void);
 unsigned int rb_shim_take_steps(void);
 void rb_shim_warn(void);
+bool rb_shim_get_six(u64 *values, const u64 __user *from);
+bool rb_shim_put_two(u64 __user *first, u64 first_value, u64 __user *last, u64 last_value);
 bool rb_shim_is_writable(u8 __user *address);
 
 void rb_shim_prepare_to_sleep(void);
@@ -53,6 +55,7 @@ void rb_shim_preempt_enable(void);
 void rb_shim_init_wait_queue(struct wait_queue_head *queue);
 void rb_shim_init_timer(struct timer_list *timer, void (*function)(struct timer_list *));
 void rb_shim_reduce_timer(struct timer_list *timer, u64 nanoseconds);
+bool rb_shim_poll_may_wait(poll_table *table);
 void rb_shim_poll_wait(struct file *file, struct wait_queue_head *queue, poll_table *table);
 
 pid_t rb_shim_global_pid(pid_t pid);
@@ -67,7 +70,7 @@ void rb_shim_init_work(struct work_struct *work, void (*function)(struct work_st
 void rb_shim_queue_work(struct workqueue_struct *queue, struct work_struct *work);
 
 void rb_shim_placement_init(void);
-int rb_shim_sync_wake_flags(void);
+int rb_shim_sync_wake_flags(bool only_if_alone);
 
 int rb_shim_take_over(void);
 void rb_shim_yield_trace_events(void);

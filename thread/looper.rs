@@ -103,7 +103,9 @@ impl Pool {
     /// then counts as done.
     pub(crate) fn request(&mut self) -> bool {
         let asks = self.started < self.max && !self.requested;
-        self.requested |= asks;
+        if asks {
+            self.requested = true;
+        }
         asks
     }
 }

@@ -50,13 +50,10 @@ pub(crate) fn set_idle_timeout(guard: &mut Guard<'_>, nanoseconds: u64) {
 
 impl Inner {
     /// Has a looper that ends a read start another, if no thread is left waiting.
-    pub(super) fn request_looper(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+    #[inline]
+    pub(super) fn request_looper(&mut self, read_buffer: &mut ReadBuffer) {
         let threads = &mut self.threads;
-        if threads.waiting_count() == 0
-            && read_buffer.has_noop()
-            && threads[thread].looper.is_looper()
-            && threads.pool.request()
-        {
+        if threads.waiting_count() == 0 && read_buffer.has_noop() && threads.pool.request() {
             threads.spawn_requested_at = sys::now();
             read_buffer.put_spawn_looper(&mut self.counters);
         }

@@ -30,7 +30,7 @@ use crate::{
     sys::{
         sched,
         task::{self, Task},
-        trace,
+        trace, wait,
     },
 };
 
@@ -133,6 +133,8 @@ impl PriorityState {
             self.set_policy(task, old, nice, resets_on_fork);
         }
         sched::set_nice(task, nice);
+        // A task that has lowered itself makes way here, on every kind of kernel. See `placement`.
+        wait::cond_resched();
     }
 
     fn set_policy(&self, task: &Task, old: Priority, nice: i8, resets_on_fork: bool) {
@@ -172,6 +174,16 @@ impl Thread {
             Some(task) if !self.priority.is_pending => priority_of(task),
             _ => self.priority.chosen,
         }
+    }
+
+    pub(super) fn has_pending_priority(&self) -> bool {
+        self.priority.is_pending
+    }
+
+    /// Returns whether the thread runs at `priority`, and has not inherited that.
+    #[inline]
+    pub(super) fn has_own_priority(&self, priority: Priority) -> bool {
+        !self.priority.is_in_use() && self.priority() == priority
     }
 
     /// Chooses as much of `desired` as the thread's limits allow, for the call above `depth` others.
@@ -326,14 +338,10 @@ fn apply_pending(guard: &mut Guard<'_>, id: ThreadId) -> bool {
 }
 
 /// Gives the current thread, which is about to wait for work, the process's default priority.
-#[inline]
 pub(super) fn restore_default(guard: &mut Guard<'_>, id: ThreadId) {
     let default = guard.process.default_priority;
-    let thread = &mut guard.threads.table[id];
-    if thread.priority.is_in_use() || thread.priority() != default {
-        thread.restore(default, 0);
-        apply(guard, id);
-    }
+    guard.threads.table[id].restore(default, 0);
+    apply(guard, id);
 }
 
 /// Gives the current thread its priority back, for a call that it will not handle after all.

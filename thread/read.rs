@@ -8,8 +8,9 @@ use core::{
 };
 
 use super::{
+    stack::OutgoingId,
     todo::{CompletionId, CompletionKind, Work},
-    wait::{wait_for_work, Woken},
+    wait::{wait_for_work, NoWork},
     ReadBuffer, ThreadId,
 };
 use crate::{
@@ -21,14 +22,14 @@ use crate::{
     node::NodeId,
     process::{Guard, Inner},
     record::log,
-    sys::prelude::*,
+    sys::{prelude::*, wait},
     transaction::deliver::{deliver, Delivery},
 };
 
 /// Waits for work, and puts the returns for it into `read_buffer`.
 ///
 /// The caller drops the lock, copies the buffer out, and then finishes `delivery`.
-#[inline]
+#[inline(always)]
 pub(crate) fn thread_read(
     guard: &mut Guard<'_>,
     thread: ThreadId,
@@ -37,23 +38,28 @@ pub(crate) fn thread_read(
     delivery: &mut Delivery,
 ) -> Result {
     let result = loop {
-        let do_proc_work = match wait_for_work(guard, thread, may_block, read_buffer.has_room()) {
-            Woken::Work { do_proc_work } => do_proc_work,
-            Woken::IdleTimeout => {
+        let do_proc_work = match wait_for_work(guard, thread, may_block, read_buffer) {
+            Ok(do_proc_work) => do_proc_work,
+            Err(NoWork::IdleTimeout) => {
                 guard.read_finished(thread, read_buffer);
                 break Ok(());
             }
-            Woken::WouldBlock => break Err(EAGAIN),
-            Woken::Signal => break Err(EINTR),
+            Err(NoWork::WouldBlock) => break Err(EAGAIN),
+            Err(NoWork::Signal) => break Err(EINTR),
         };
-        let flow = match read_todo(guard, thread, do_proc_work, read_buffer, delivery) {
-            Ok(flow) => flow,
+        let flow = read_todo(guard, thread, do_proc_work, read_buffer, delivery);
+        let reader = &mut guard.threads.table[thread];
+        reader.update_process_todo();
+        match flow {
+            // Work may turn out to have nothing to say, and then the thread waits again.
+            Ok(Continue(())) if read_buffer.is_blank() && !reader.looper_need_return => {}
+            Ok(_) => {
+                if reader.looper.is_looper() {
+                    guard.request_looper(read_buffer);
+                }
+                break Ok(());
+            }
             Err(error) => break Err(error),
-        };
-        // Work may turn out to have nothing to say, and then the thread waits again.
-        if flow.is_break() || !read_buffer.is_blank() || guard.threads[thread].looper_need_return {
-            guard.request_looper(thread, read_buffer);
-            break Ok(());
         }
     };
     if guard.todo.has_process_work() {
@@ -65,7 +71,7 @@ pub(crate) fn thread_read(
 /// Reads the thread's `todo`, and then the process's if `do_proc_work` is set.
 ///
 /// Returns `Continue` if it has read all there is, and `Break` if something else ends the read.
-#[inline]
+#[inline(always)]
 fn read_todo(
     guard: &mut Guard<'_>,
     thread: ThreadId,
@@ -73,53 +79,54 @@ fn read_todo(
     read_buffer: &mut ReadBuffer,
     delivery: &mut Delivery,
 ) -> Result<ControlFlow<()>> {
-    if guard.threads[thread].has_deferred_complete {
-        if !read_buffer.has_room() {
-            return Ok(Break(()));
-        }
-        guard.read_deferred_complete(thread, read_buffer);
-    }
     loop {
-        let own_work = guard.threads[thread].first_work();
-        let work = match own_work {
+        let reader = &guard.threads[thread];
+        if reader.has_deferred_complete {
+            if !read_buffer.has_room() {
+                return Ok(Break(()));
+            }
+            guard.read_deferred_complete(thread, read_buffer);
+            continue;
+        }
+        let own_work = reader.first_work();
+        let process_work = match own_work {
             None if do_proc_work => guard.next_process_work(guard.process.default_priority),
-            _ => own_work,
+            _ => None,
         };
-        let Some(work) = work else {
-            break;
+        let Some(work) = own_work.or(process_work.map(|next| next.work)) else {
+            return Ok(Continue(()));
         };
         if !read_buffer.has_room() {
             return Ok(Break(()));
         }
         if read_buffer.needs_flush() {
-            guard.unlocked(|| read_buffer.flush())?;
+            guard.unlocked(|| {
+                wait::cond_resched();
+                read_buffer.flush()
+            })?;
             continue;
         }
-        if own_work.is_none() {
-            guard.take_process_work(work);
+        if let Some(next) = process_work {
+            guard.take_process_work(next);
         }
-        guard.dequeue(work);
-        guard.update_process_todo(thread);
         let mut flow = Continue(());
+        // Each of these takes the work out of its list.
         match work {
             Work::Transaction(id) => flow = deliver(guard, thread, id, read_buffer, delivery),
             Work::Completion(id) => guard.read_completion(thread, id, read_buffer),
-            Work::ReplyError(id) => {
-                let code = guard.take_reply_error(id);
-                read_buffer.put_code(code, &mut guard.counters);
-            }
+            Work::ReplyError(id) => guard.read_reply_error(id, read_buffer),
             Work::ReturnError(_) => guard.read_return_error(thread, read_buffer),
-            Work::Node(id) => guard.read_node_work(id, read_buffer),
+            Work::Node(id) => {
+                guard.read_node_work(id, read_buffer);
+                // Any number of nodes in a row may have nothing to say.
+                guard.cond_resched_lock();
+            }
             Work::Notification(id) => flow = guard.read_notification(id, read_buffer),
         }
         if flow.is_break() {
             return Ok(flow);
         }
-        // Any number of nodes in a row may have nothing to say.
-        guard.cond_resched_lock();
     }
-    guard.update_process_todo(thread);
-    Ok(Continue(()))
 }
 
 impl Inner {
@@ -149,7 +156,14 @@ impl Inner {
         }
     }
 
+    fn read_reply_error(&mut self, call: OutgoingId, read_buffer: &mut ReadBuffer) {
+        self.dequeue(Work::ReplyError(call));
+        let code = self.take_reply_error(call);
+        read_buffer.put_code(code, &mut self.counters);
+    }
+
     fn read_return_error(&mut self, thread: ThreadId, read_buffer: &mut ReadBuffer) {
+        self.dequeue(Work::ReturnError(thread));
         let thread = &mut self.threads.table[thread];
         thread.has_unread_error = false;
         read_buffer.put_code(thread.return_error.code, &mut self.counters);
@@ -160,6 +174,7 @@ impl Inner {
 
     /// Reads the `BR_INCREFS`, `BR_ACQUIRE`, `BR_RELEASE` and `BR_DECREFS` that are due for a node.
     fn read_node_work(&mut self, node: NodeId, read_buffer: &mut ReadBuffer) {
+        self.dequeue(Work::Node(node));
         let (ptr, cookie) = self.nodes.ptr_and_cookie(node);
         self.nodes.update_owner(node, |code| {
             read_buffer.put_code(code, &mut self.counters);
@@ -174,6 +189,7 @@ impl Inner {
         id: NotificationId,
         read_buffer: &mut ReadBuffer,
     ) -> ControlFlow<()> {
+        self.dequeue(Work::Notification(id));
         let (report, cookie) = self.take_report(id);
         let (code, flow) = match report {
             Report::Dead => (br::DEAD_BINDER, Break(())),

@@ -23,9 +23,10 @@ const LONGEST_RETURN: usize = size_of::<u32>() + size_of::<TransactionData>() + 
 
 pub(crate) struct ReadBuffer {
     address: u64,
-    size: u64,
     /// All before this offset is in the user's buffer.
     pub(crate) consumed: u64,
+    /// The user's buffer has this many bytes after `consumed`.
+    room: u64,
     staged: Staging<STAGING_BYTES>,
     noop: Noop,
 }
@@ -44,8 +45,8 @@ impl ReadBuffer {
     pub(crate) fn new(address: u64, size: u64, consumed: u64) -> Self {
         let mut buffer = Self {
             address,
-            size,
             consumed,
+            room: size.saturating_sub(consumed),
             staged: Staging::new(),
             noop: Noop::Absent,
         };
@@ -58,27 +59,26 @@ impl ReadBuffer {
 
     /// Returns whether the buffer is worth taking work for. One that faults later loses that work.
     pub(crate) fn is_writable(&self) -> bool {
-        self.consumed >= self.size || user::is_writable(self.address.wrapping_add(self.consumed))
+        self.room == 0 || user::is_writable(self.address.wrapping_add(self.consumed))
     }
 
-    fn len(&self) -> u64 {
-        self.consumed
-            .saturating_add(self.staged.bytes().len() as u64)
+    fn staged_len(&self) -> u64 {
+        self.staged.len().into()
     }
 
     /// Returns whether the buffer has only its first word, which is no reason to return.
     pub(super) fn is_blank(&self) -> bool {
-        self.len() == 4
+        self.consumed + self.staged_len() == 4
     }
 
     /// Returns whether the user's buffer has room for any one piece of work.
     pub(super) fn has_room(&self) -> bool {
-        self.size.saturating_sub(self.len()) >= LONGEST_RETURN as u64
+        self.staged_len() + LONGEST_RETURN as u64 <= self.room
     }
 
     /// Returns whether [`Self::flush`] must come before the next piece of work.
     pub(super) fn needs_flush(&self) -> bool {
-        self.staged.bytes().len() > STAGING_BYTES - LONGEST_RETURN
+        self.staged_len() > (STAGING_BYTES - LONGEST_RETURN) as u64
     }
 
     /// Appends a `BR_` code, and counts it.
@@ -116,7 +116,8 @@ impl ReadBuffer {
         }
         let next = self.address.wrapping_add(self.consumed);
         user::write(next, self.staged.bytes())?;
-        self.consumed = self.len();
+        self.consumed += self.staged_len();
+        self.room -= self.staged_len();
         self.staged.clear();
         Ok(())
     }

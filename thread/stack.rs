@@ -22,16 +22,16 @@
 //! reply is dropped. Only then does the incoming call below that fail, and so on down the stack. As
 //! in the C driver, no caller sees its call end while it is handling a call that is nested in it.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{mem, sync::atomic::Ordering::Relaxed};
 
 use super::{
-    todo::{Link, Work},
-    urgent::{ByPriority, Rank},
+    todo::{Link, TodoList, Work},
+    urgent::{ByUrgency, Rank},
     Thread, ThreadId,
 };
 use crate::{
     collections::{ensure, Id, Links, Reservation, Slab, Verified},
-    defs::{br, limits::Limit, priority::Priority, ExtendedError, Header, Pid},
+    defs::{br, limits::Limit, priority::Priority, ExtendedError, Header, Party, Pid},
     process::{ChargeTo, Guard, Inner, Process},
     record::failure::{Misuse, TransactionError},
     sys::{heap::NoMemory, wait::WakeKind},
@@ -52,7 +52,7 @@ pub(crate) type IncomingId = Id<Incoming>;
 pub(crate) struct Calls {
     outgoing: Slab<Outgoing>,
     pub(super) incoming: Slab<Incoming>,
-    pub(super) by_priority: ByPriority,
+    pub(super) by_urgency: ByUrgency,
     /// Counts the outgoing calls that are [`OutgoingState::Awaited`].
     awaited: u32,
 }
@@ -111,7 +111,7 @@ pub(crate) struct Incoming {
     pub(crate) header: Header,
     pub(crate) caller: Caller,
     /// The calling thread has exited while this was the newest call on its stack.
-    pub(crate) caller_has_exited: bool,
+    caller_has_exited: bool,
     pub(crate) state: CallState,
     /// The call is nested in this one, for which a thread of the receiver waits.
     pub(crate) parent: Option<OutgoingId>,
@@ -126,6 +126,15 @@ pub(crate) struct Incoming {
     /// This is the thread that `state` names.
     pub(super) handler: ThreadId,
     pub(super) rank: Rank,
+}
+
+/// What a reply needs of its call.
+pub(crate) struct Answered {
+    pub(crate) caller: Caller,
+    pub(crate) from: Party,
+    pub(crate) code: u32,
+    pub(crate) flags: u32,
+    pub(crate) node_debug_id: u32,
 }
 
 /// Says who has an incoming call.
@@ -149,6 +158,14 @@ impl CallState {
             Self::Assigned(tid) | Self::Handling(tid) => tid,
             Self::Queued | Self::Orphaned => 0,
         }
+    }
+}
+
+impl Incoming {
+    /// Returns the caller's pid in the reader's namespace, or 0 if the calling thread has exited.
+    pub(crate) fn sender_pid(&self) -> Pid {
+        let caller = self.caller.call_ref().filter(|_| !self.caller_has_exited);
+        caller.map_or(0, |caller| caller.process.group.live_vnr())
     }
 }
 
@@ -222,7 +239,7 @@ impl Calls {
     }
 
     /// Returns the caller's side of the call that the thread was handling when it made `call`.
-    pub(crate) fn parent_caller(&self, call: OutgoingId) -> Option<CallRef> {
+    fn parent_caller(&self, call: OutgoingId) -> Option<CallRef> {
         let parent = self.outgoing.get(call)?.parent?;
         self.incoming[parent].caller.call_ref().cloned()
     }
@@ -310,19 +327,21 @@ impl Thread {
 }
 
 /// Puts a call to `receiver` on the current thread's stack, and counts it in `unsent_calls`.
+///
+/// Returns the call, and the one that the thread is handling.
 #[inline]
 pub(crate) fn push_outgoing(
     guard: &mut Guard<'_>,
     id: ThreadId,
     header: &Header,
     receiver: &Process,
-) -> Result<OutgoingId, TransactionError> {
+) -> Result<(OutgoingId, Option<IncomingId>), TransactionError> {
     let process = guard.process;
     let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| &mut inner.calls.outgoing)?;
     let calls = &mut inner.calls;
     let thread = &mut inner.threads.table[id];
     let parent = thread.check_may_call()?;
-    Limit::OpenCalls.check(calls.outgoing.len())?;
+    Limit::OpenCalls.check(slot.index())?;
     let call = Outgoing {
         header: *header,
         to_pid: receiver.pid,
@@ -341,12 +360,12 @@ pub(crate) fn push_outgoing(
     calls.awaited += 1;
     thread.push(Frame::Outgoing(call));
     process.unsent_calls.fetch_add(1, Relaxed);
-    Ok(call)
+    Ok((call, parent))
 }
 
 impl Inner {
     /// Takes an outgoing call off its thread's stack, and frees it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop_outgoing(&mut self, thread: ThreadId, call: OutgoingId) {
         let parent = self.calls.outgoing.remove_with(call, |call| call.parent);
         self.threads.table[thread].pop(parent.flatten().map(Frame::Incoming));
@@ -356,15 +375,15 @@ impl Inner {
     /// Ends a call for which `thread` waits, or keeps `result` until the nested call is over.
     #[inline(always)]
     pub(crate) fn end_outgoing(&mut self, thread: ThreadId, id: OutgoingId, result: CallResult) {
-        if self.calls.outgoing[id].has_nested {
-            self.calls.outgoing[id].result = Some(result);
+        let call = &mut self.calls.outgoing[id];
+        if call.has_nested {
+            call.result = Some(result);
             return;
         }
         match result {
             CallResult::Reply(buffer, kind) => {
                 self.pop_outgoing(thread, id);
-                self.enqueue_thread_work(thread, Work::Transaction(buffer));
-                self.wake_thread(thread, kind);
+                self.enqueue_thread_work(thread, Work::Transaction(buffer), kind);
             }
             CallResult::Error(code, detail) => self.fail_outgoing(thread, id, code, detail),
         }
@@ -386,8 +405,7 @@ impl Inner {
             waiter.extended_error = detail;
         }
         self.calls.awaited -= 1;
-        self.enqueue_thread_work(thread, Work::ReplyError(id));
-        self.wake_thread(thread, WakeKind::Async);
+        self.enqueue_thread_work(thread, Work::ReplyError(id), WakeKind::Async);
     }
 
     /// Frees the record of a [`Work::ReplyError`] that is in no list. Returns its `BR_` code.
@@ -404,21 +422,18 @@ impl Inner {
         call.handler = thread;
         call.saved_priority = saved_priority;
         if call.parent.is_none() {
-            self.calls.rank(id, handler.priority());
+            self.threads.set_handler(thread, id, handler.priority());
         }
     }
 
-    /// Takes note that a call is in the process's `todo`, where it waits to be handled at `priority`.
-    pub(crate) fn set_queued(&mut self, call: IncomingId, priority: Priority) {
-        self.calls.unrank(call);
+    /// Takes a call away from a thread that has exited without reading it.
+    pub(crate) fn unassign(&mut self, call: IncomingId) {
         self.calls.incoming[call].state = CallState::Queued;
-        self.calls.rank(call, priority);
     }
 
     /// Removes the record of a call that is in no `todo` and on no stack.
     ///
     /// The call that it was nested in ends now, if its result has come.
-    #[inline(always)]
     pub(crate) fn remove_incoming(&mut self, call: IncomingId) -> Incoming {
         self.calls.unrank(call);
         if let Some(parent) = self.calls.incoming[call].parent {
@@ -451,17 +466,42 @@ impl Inner {
         thread.push(Frame::Incoming(id));
     }
 
-    /// Takes the call that the thread is handling off its stack, and out of the process's records.
+    /// Takes the call that the thread answers at `now` off its stack, and frees its record.
     ///
     /// The call still counts in `outstanding_txns`. The thread's saved priority is chosen, and the
     /// caller must apply it.
-    #[inline(always)]
-    pub(crate) fn pop_incoming(&mut self, thread: ThreadId, id: IncomingId) -> Incoming {
+    #[inline]
+    pub(crate) fn pop_incoming(&mut self, thread: ThreadId, id: IncomingId, now: u64) -> Answered {
+        let (thread, call) = self.pop_frame(thread, id);
+        thread.replied_at = Some(now);
+        let parent = call.parent;
+        let answered = Answered {
+            caller: mem::take(&mut call.caller),
+            from: call.header.from,
+            code: call.header.code,
+            flags: call.header.flags,
+            node_debug_id: call.node_debug_id,
+        };
+        self.calls.incoming.remove_with(id, |_| ());
+        if let Some(parent) = parent {
+            self.end_nesting(parent);
+        }
+        answered
+    }
+
+    /// Does what [`Self::pop_incoming`] does, for a call that is to fail. Returns its whole record.
+    pub(crate) fn pop_unanswered(&mut self, thread: ThreadId, id: IncomingId) -> Incoming {
+        self.pop_frame(thread, id);
+        self.remove_incoming(id)
+    }
+
+    #[inline]
+    fn pop_frame(&mut self, thread: ThreadId, id: IncomingId) -> (&mut Thread, &mut Incoming) {
         let thread = &mut self.threads.table[thread];
-        let call = &self.calls.incoming[id];
+        let call = &mut self.calls.incoming[id];
         thread.pop(call.parent.map(Frame::Outgoing));
         thread.restore_priority(call.saved_priority);
-        self.remove_incoming(id)
+        (thread, call)
     }
 
     /// Returns the frame below `frame` on its stack, or `None` if `frame` no longer exists.
@@ -480,7 +520,6 @@ impl Inner {
             match frame {
                 Frame::Outgoing(call) => self.orphan_outgoing(thread, call),
                 Frame::Incoming(call) => {
-                    self.calls.unrank(call);
                     let call = &mut self.calls.incoming[call];
                     call.state = CallState::Orphaned;
                     call.parent = None;
@@ -499,9 +538,9 @@ impl Inner {
         if let Some(result) = call.result.take() {
             call.state = OutgoingState::Failed(br::DEAD_REPLY);
             if let CallResult::Reply(buffer, _) = result {
-                self.enqueue_thread_work(thread, Work::Transaction(buffer));
+                self.enqueue(TodoList::Thread(thread), Work::Transaction(buffer));
             }
-            self.enqueue_thread_work(thread, Work::ReplyError(id));
+            self.enqueue(TodoList::Thread(thread), Work::ReplyError(id));
         }
     }
 
@@ -509,7 +548,7 @@ impl Inner {
         let calls = &self.calls;
         calls.outgoing.verify()?;
         calls.incoming.verify()?;
-        calls.verify_by_priority()?;
+        calls.verify_ranking()?;
         let mut on_stacks = 0;
         for id in self.threads.ids() {
             let thread = &self.threads[id];

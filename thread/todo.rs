@@ -19,18 +19,19 @@
 //! and wakes it, or wakes the pollers if none waits. Both happen under the lock under which a reader
 //! decides to sleep, so no wake-up is lost; only the wake-up itself follows the unlock.
 //!
-//! A thread that polls has a wait queue of its own, so its work wakes no other poller.
+//! A thread that polls has a wait queue of its own, so its work wakes no other poller. Its
+//! completions wake that queue only if they are still unread when its ioctl ends.
 //!
 //! One wake-up may stand for several pieces of work, and the woken thread may read only one. So a
 //! thread that ends a read with work left in the process's `todo` wakes the next.
 
 use super::{Thread, ThreadId};
 use crate::{
-    collections::{ensure, Id, Links, Lists, Slab, Verified},
+    collections::{ensure, Id, Links, Lists, Slab, TaggedId, Verified},
     death::NotificationId,
     defs::{br, limits::Limit, tf, Kind},
     node::NodeId,
-    process::{for_each, ChargeTo, Guard, Inner},
+    process::{for_each, ChargeTo, Guard, Inner, Wakeups},
     record::{counters::Counted, failure::TransactionError},
     sys::wait::WakeKind,
     thread::stack::{self, OutgoingId},
@@ -65,18 +66,20 @@ pub(crate) enum TodoList {
 }
 
 /// A [`TodoList`] or a [`Work`], which is what can be next to a piece of work in its list.
-// Nesting the two enums would make it larger, and every record has two of these.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Link {
-    Transaction(BufferId),
-    Completion(CompletionId),
-    ReplyError(OutgoingId),
-    ReturnError(ThreadId),
-    Node(NodeId),
-    Notification(NotificationId),
-    ProcessTodo,
-    ThreadTodo(ThreadId),
-    AsyncTodo(NodeId),
+pub(crate) struct Link(TaggedId);
+
+/// The tags of a [`Link`], of which the first six are for work.
+mod tag {
+    pub(super) const TRANSACTION: u8 = 0;
+    pub(super) const COMPLETION: u8 = 1;
+    pub(super) const REPLY_ERROR: u8 = 2;
+    pub(super) const RETURN_ERROR: u8 = 3;
+    pub(super) const NODE: u8 = 4;
+    pub(super) const NOTIFICATION: u8 = 5;
+    pub(super) const PROCESS_TODO: u8 = 6;
+    pub(super) const THREAD_TODO: u8 = 7;
+    pub(super) const ASYNC_TODO: u8 = 8;
 }
 
 /// The process's `todo`, and the work that has no other record.
@@ -115,70 +118,71 @@ pub(super) struct ReturnError {
 
 impl From<Work> for Link {
     fn from(work: Work) -> Self {
-        match work {
-            Work::Transaction(id) => Self::Transaction(id),
-            Work::Completion(id) => Self::Completion(id),
-            Work::ReplyError(id) => Self::ReplyError(id),
-            Work::ReturnError(id) => Self::ReturnError(id),
-            Work::Node(id) => Self::Node(id),
-            Work::Notification(id) => Self::Notification(id),
-        }
+        Self(match work {
+            Work::Transaction(id) => id.tagged(tag::TRANSACTION),
+            Work::Completion(id) => id.tagged(tag::COMPLETION),
+            Work::ReplyError(id) => id.tagged(tag::REPLY_ERROR),
+            Work::ReturnError(id) => id.tagged(tag::RETURN_ERROR),
+            Work::Node(id) => id.tagged(tag::NODE),
+            Work::Notification(id) => id.tagged(tag::NOTIFICATION),
+        })
     }
 }
 
 impl From<TodoList> for Link {
     fn from(list: TodoList) -> Self {
-        match list {
-            TodoList::Process => Self::ProcessTodo,
-            TodoList::Thread(id) => Self::ThreadTodo(id),
-            TodoList::Async(id) => Self::AsyncTodo(id),
-        }
+        Self(match list {
+            TodoList::Process => Id::<Todo>::NONE.tagged(tag::PROCESS_TODO),
+            TodoList::Thread(id) => id.tagged(tag::THREAD_TODO),
+            TodoList::Async(id) => id.tagged(tag::ASYNC_TODO),
+        })
     }
 }
 
 impl Link {
     /// Returns the work, or `None` for the head of a list.
     pub(crate) fn work(self) -> Option<Work> {
-        match self {
-            Self::Transaction(id) => Some(Work::Transaction(id)),
-            Self::Completion(id) => Some(Work::Completion(id)),
-            Self::ReplyError(id) => Some(Work::ReplyError(id)),
-            Self::ReturnError(id) => Some(Work::ReturnError(id)),
-            Self::Node(id) => Some(Work::Node(id)),
-            Self::Notification(id) => Some(Work::Notification(id)),
-            Self::ProcessTodo | Self::ThreadTodo(_) | Self::AsyncTodo(_) => None,
+        let Self(link) = self;
+        match link.tag() {
+            tag::TRANSACTION => Some(Work::Transaction(link.id())),
+            tag::COMPLETION => Some(Work::Completion(link.id())),
+            tag::REPLY_ERROR => Some(Work::ReplyError(link.id())),
+            tag::RETURN_ERROR => Some(Work::ReturnError(link.id())),
+            tag::NODE => Some(Work::Node(link.id())),
+            tag::NOTIFICATION => Some(Work::Notification(link.id())),
+            _ => None,
         }
     }
 }
 
 impl Lists<Link> for Inner {
     #[inline(always)]
-    fn links(&self, link: Link) -> &Links<Link> {
-        match link {
-            Link::Transaction(id) => &self.buffers[id].work,
-            Link::Completion(id) => &self.todo.completions[id].links,
-            Link::ReplyError(id) => &self.calls.outgoing()[id].work,
-            Link::ReturnError(id) => &self.threads[id].return_error.links,
-            Link::Node(id) => &self.nodes[id].work,
-            Link::Notification(id) => &self.notifications[id].work,
-            Link::ProcessTodo => &self.todo.process,
-            Link::ThreadTodo(id) => &self.threads[id].todo,
-            Link::AsyncTodo(id) => &self.nodes[id].async_todo,
+    fn links(&self, Link(link): Link) -> &Links<Link> {
+        match link.tag() {
+            tag::TRANSACTION => &self.buffers[link.id()].work,
+            tag::COMPLETION => &self.todo.completions[link.id()].links,
+            tag::REPLY_ERROR => &self.calls.outgoing()[link.id()].work,
+            tag::RETURN_ERROR => &self.threads[link.id()].return_error.links,
+            tag::NODE => &self.nodes[link.id()].work,
+            tag::NOTIFICATION => &self.notifications[link.id()].work,
+            tag::THREAD_TODO => &self.threads[link.id()].todo,
+            tag::ASYNC_TODO => &self.nodes[link.id()].async_todo,
+            _ => &self.todo.process,
         }
     }
 
     #[inline(always)]
-    fn links_mut(&mut self, link: Link) -> &mut Links<Link> {
-        match link {
-            Link::Transaction(id) => self.buffers.work_mut(id),
-            Link::Completion(id) => &mut self.todo.completions[id].links,
-            Link::ReplyError(id) => self.calls.work_mut(id),
-            Link::ReturnError(id) => &mut self.threads.table[id].return_error.links,
-            Link::Node(id) => self.nodes.work_mut(id),
-            Link::Notification(id) => self.notifications.work_mut(id),
-            Link::ProcessTodo => &mut self.todo.process,
-            Link::ThreadTodo(id) => &mut self.threads.table[id].todo,
-            Link::AsyncTodo(id) => self.nodes.async_todo_mut(id),
+    fn links_mut(&mut self, Link(link): Link) -> &mut Links<Link> {
+        match link.tag() {
+            tag::TRANSACTION => self.buffers.work_mut(link.id()),
+            tag::COMPLETION => &mut self.todo.completions[link.id()].links,
+            tag::REPLY_ERROR => self.calls.work_mut(link.id()),
+            tag::RETURN_ERROR => &mut self.threads.table[link.id()].return_error.links,
+            tag::NODE => self.nodes.work_mut(link.id()),
+            tag::NOTIFICATION => self.notifications.work_mut(link.id()),
+            tag::THREAD_TODO => &mut self.threads.table[link.id()].todo,
+            tag::ASYNC_TODO => self.nodes.async_todo_mut(link.id()),
+            _ => &mut self.todo.process,
         }
     }
 }
@@ -217,6 +221,21 @@ impl Thread {
 
     pub(crate) fn available_for_proc_work(&self) -> bool {
         self.transaction_stack.is_none() && !self.todo.is_linked()
+    }
+
+    /// Clears `process_todo` if the thread's `todo` is empty.
+    pub(super) fn update_process_todo(&mut self) {
+        self.process_todo &= self.todo.is_linked();
+    }
+
+    #[inline(always)]
+    fn wake(&self, id: ThreadId, kind: WakeKind, wakeups: &mut Wakeups) {
+        if let Some(task) = self.task.as_ref().filter(|_| self.is_waiting) {
+            wakeups.add_task(task, kind);
+        }
+        if self.looper.is_polling() {
+            wakeups.add_polling_thread(id);
+        }
     }
 }
 
@@ -257,41 +276,32 @@ impl Inner {
     /// Moves `work`, from wherever it is, in front of a completion that has not been read.
     pub(crate) fn move_before_completion(&mut self, completion: CompletionId, work: Work) {
         self.dequeue(work);
-        self.link_before(Link::Completion(completion), work.into());
+        self.link_before(Work::Completion(completion).into(), work.into());
     }
 
-    /// Appends `work` to a thread's `todo`, as a reason to stop waiting. The caller wakes the thread.
+    /// Appends `work` to a thread's `todo`, and wakes the thread.
     #[inline(always)]
-    pub(crate) fn enqueue_thread_work(&mut self, thread: ThreadId, work: Work) {
-        self.enqueue(TodoList::Thread(thread), work);
-        self.threads.table[thread].process_todo = true;
+    pub(crate) fn enqueue_thread_work(&mut self, id: ThreadId, work: Work, kind: WakeKind) {
+        self.enqueue(TodoList::Thread(id), work);
+        let thread = &mut self.threads.table[id];
+        thread.process_todo = true;
+        thread.wake(id, kind, &mut self.wakeups);
     }
 
     /// Appends `work` to the process's `todo`, and wakes a thread for it.
+    #[inline]
     pub(crate) fn enqueue_process_work(&mut self, work: Work) {
         self.enqueue(TodoList::Process, work);
         self.wake_for_process_work();
     }
 
     /// Wakes a thread, whether it sleeps in a read or in `poll`.
-    #[inline(always)]
     pub(crate) fn wake_thread(&mut self, id: ThreadId, kind: WakeKind) {
-        let thread = &self.threads[id];
-        if let Some(task) = thread.task.as_ref().filter(|_| thread.is_waiting) {
-            self.wakeups.add_task(task, kind);
-        }
-        if thread.looper.is_polling() {
-            self.wakeups.add_polling_thread(id);
-        }
-    }
-
-    /// Clears the thread's `process_todo` if its `todo` is empty.
-    pub(super) fn update_process_todo(&mut self, thread: ThreadId) {
-        let thread = &mut self.threads.table[thread];
-        thread.process_todo &= thread.todo.is_linked();
+        self.threads[id].wake(id, kind, &mut self.wakeups);
     }
 
     /// Wakes a thread to read the process's `todo`. This is C's `binder_wakeup_proc_ilocked`.
+    #[inline]
     pub(crate) fn wake_for_process_work(&mut self) {
         match self.threads.select_thread() {
             Some(thread) => self.wake_thread(thread, WakeKind::Async),
@@ -317,8 +327,7 @@ impl Inner {
         thread.has_unread_error = true;
         thread.return_error.code = code;
         thread.return_error.errno = errno;
-        self.enqueue_thread_work(id, Work::ReturnError(id));
-        self.wake_thread(id, WakeKind::Async);
+        self.enqueue_thread_work(id, Work::ReturnError(id), WakeKind::Async);
     }
 
     /// Returns the `BR_` code of a thread's [`Work::ReturnError`].
@@ -326,18 +335,20 @@ impl Inner {
         self.threads[thread].return_error.code
     }
 
-    /// Says how a send has ended, and makes its completion a reason for the thread to stop waiting.
+    /// Says how the current thread's send has ended, and makes its completion a reason not to wait.
+    #[inline]
     pub(crate) fn complete(
         &mut self,
         id: ThreadId,
         completion: CompletionId,
         kind: CompletionKind,
     ) {
-        self.todo.completions[completion].kind = kind;
+        if kind != CompletionKind::Complete {
+            self.todo.completions[completion].kind = kind;
+        }
         let thread = &mut self.threads.table[id];
         thread.has_unread_error = kind == CompletionKind::FailedReply;
         thread.process_todo = true;
-        self.wake_thread(id, WakeKind::Async);
     }
 
     /// Completes a reply that has been sent with these flags.
@@ -356,7 +367,7 @@ impl Inner {
     }
 
     /// Takes a completion out of its thread's `todo`, and frees it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove_completion(&mut self, completion: CompletionId) -> CompletionKind {
         self.dequeue(Work::Completion(completion));
         let kind = self.todo.completions.remove_with(completion, |it| it.kind);
@@ -371,26 +382,26 @@ impl Inner {
 
         let verify = |link| ensure(self.is_consistent(link), "each list of work is a ring");
         for id in self.threads.ids() {
-            verify(Link::ThreadTodo(id))?;
-            verify(Link::ReturnError(id))?;
+            verify(TodoList::Thread(id).into())?;
+            verify(Work::ReturnError(id).into())?;
         }
         for id in self.nodes.ids() {
-            verify(Link::AsyncTodo(id))?;
-            verify(Link::Node(id))?;
+            verify(TodoList::Async(id).into())?;
+            verify(Work::Node(id).into())?;
         }
         for id in completions.ids() {
-            verify(Link::Completion(id))?;
+            verify(Work::Completion(id).into())?;
         }
         for id in self.buffers.ids() {
-            verify(Link::Transaction(id))?;
+            verify(Work::Transaction(id).into())?;
         }
         for id in self.calls.outgoing().ids() {
-            verify(Link::ReplyError(id))?;
+            verify(Work::ReplyError(id).into())?;
         }
         for id in self.notifications.ids() {
-            verify(Link::Notification(id))?;
+            verify(Work::Notification(id).into())?;
         }
-        verify(Link::ProcessTodo)
+        verify(TodoList::Process.into())
     }
 }
 
@@ -404,7 +415,7 @@ pub(crate) fn enqueue_completion(
     thread: ThreadId,
 ) -> Result<CompletionId, TransactionError> {
     let (inner, slot) = guard.reserve(ChargeTo::Current, |inner| &mut inner.todo.completions)?;
-    Limit::UnreadResults.check(inner.todo.completions.len())?;
+    Limit::UnreadResults.check(slot.index())?;
     let completion = inner.todo.completions.insert(slot, Completion::default());
     inner.enqueue(TodoList::Thread(thread), Work::Completion(completion));
     inner.counters.created(Counted::Completion);
@@ -445,7 +456,7 @@ pub(super) fn release_thread_work(guard: &mut Guard<'_>, thread: ThreadId, was_i
             {
                 buffer::discard(guard, id, TransactionError::Died);
             }
-            Work::Transaction(id) => guard.enqueue_for_process(id),
+            Work::Transaction(id) => guard.requeue(id),
             Work::Completion(id) => _ = guard.remove_completion(id),
             Work::ReplyError(id) => stack::release_failed(guard, id),
             Work::ReturnError(_) => {}

@@ -7,7 +7,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use super::ThreadId;
 use crate::{
     death::{self, Event},
-    defs::{bc, br, name_of, Command, DecodeError},
+    defs::{bc, br, name_of, Command},
     node::refs,
     process::Guard,
     sys::{file::Ioctl, prelude::*, task, trace, user::Staging, wait},
@@ -57,7 +57,7 @@ impl WriteBuffer {
 /// Runs commands until they end, one is invalid, or the thread has an error to read.
 ///
 /// The caller has fetched the first batch. `will_read` says that the ioctl goes on to read.
-#[inline]
+#[inline(always)]
 pub(crate) fn thread_write(
     guard: &mut Guard<'_>,
     thread: ThreadId,
@@ -71,26 +71,21 @@ pub(crate) fn thread_write(
     loop {
         let start = write_buffer.consumed;
         let mut bytes = write_buffer.batch.bytes();
-        while let Some((&code, arguments)) = bytes.split_first_chunk() {
-            let code = u32::from_ne_bytes(code);
-            let decoded = Command::decode(code, arguments);
-            if matches!(decoded, Err(DecodeError::Short)) {
-                break;
-            }
+        while let Some((code, arguments, rest)) = Command::split_first(bytes) {
             trace::command(code, name_of(bc::NAMES, code));
             guard.counters.command(code);
-            let Ok((command, size)) = decoded else {
+            let end = write_buffer.consumed + (bytes.len() - rest.len()) as u64;
+            let reads_next = will_read && end == write_buffer.size;
+            let Some(command) = Command::decode(code, arguments) else {
                 user_error!("wrote the unknown command {code:#x}");
                 return Err(EINVAL);
             };
-            let end = write_buffer.consumed + (size_of::<u32>() + size) as u64;
-            let reads_next = will_read && end == write_buffer.size;
             let flow = run(guard, thread, command, ioctl, reads_next)?;
             write_buffer.consumed = end;
             if flow.is_break() {
                 return Ok(());
             }
-            bytes = arguments.get(size..).unwrap_or_default();
+            bytes = rest;
         }
         if write_buffer.is_done() {
             return Ok(());
@@ -123,7 +118,7 @@ fn fetch_more(guard: &mut Guard<'_>, write_buffer: &mut WriteBuffer, has_advance
 /// Runs one command. Returns `Break` if the thread now has an error to read.
 ///
 /// `reads_next` says that this is the last command, and that a read follows it.
-#[inline]
+#[inline(always)]
 fn run(
     guard: &mut Guard<'_>,
     thread: ThreadId,

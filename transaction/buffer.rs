@@ -16,7 +16,7 @@ use super::{
 use crate::{
     allocator::{Allocation, Allocator},
     collections::{ensure, Id, Links, SmallVec, Verified},
-    defs::{payload::Layout, priority::Priority, tf, Header, Pid, Strength},
+    defs::{payload::Layout, priority::Priority, tf, Header, Kind, Pid, Strength},
     node::{put_node_refs, refs, NodeId},
     process::{for_each, Guard, Inner},
     record::failure::TransactionError,
@@ -127,8 +127,7 @@ impl Buffers {
     /// Frees the tables of a process that is released and has no buffer left. Returns its pages, for
     /// the caller to drop without the lock.
     pub(crate) fn shrink(&mut self) -> Option<Arc<SharedPages>> {
-        self.table.allocation_slab().shrink();
-        self.table.sender_slab().shrink();
+        self.table.shrink();
         self.updates.slab().shrink();
         self.pages.take()
     }
@@ -148,6 +147,15 @@ impl Buffers {
         self.address + offset as u64
     }
 
+    /// Lets userspace free a buffer. Returns it, and the address at which the process sees it.
+    #[inline]
+    pub(super) fn mark_delivered(&mut self, id: BufferId) -> (&mut Buffer, u64) {
+        let buffer = self.table.mark_delivered(id);
+        buffer.stage = Stage::Delivered;
+        let address = self.address + buffer.span().start as u64;
+        (buffer, address)
+    }
+
     #[inline]
     pub(crate) fn work_mut(&mut self, id: BufferId) -> &mut Links<Link> {
         &mut self.table[id].work
@@ -158,9 +166,7 @@ impl Buffer {
     /// Fires one of the tracepoints that describe a buffer.
     #[inline]
     pub(super) fn trace(&self, event: impl FnOnce(u32, usize, usize, usize)) {
-        let Layout { data, offsets, .. } = self.layout;
-        let extra = self.layout.extra();
-        event(self.header.debug_id, data as usize, offsets as usize, extra);
+        self.layout.trace(self.header.debug_id, event);
     }
 }
 
@@ -176,15 +182,17 @@ pub(crate) fn free_delivered(
 ) -> bool {
     let buffers = &guard.buffers;
     let offset = address.checked_sub(buffers.address);
-    let id = offset.and_then(|offset| buffers.find(offset.try_into().ok()?));
-    let Some(id) = id.filter(|&id| buffers[id].stage == Stage::Delivered) else {
+    let found = offset.and_then(|offset| buffers.find(offset.try_into().ok()?));
+    let Some((id, buffer)) = found.filter(|(_, buffer)| buffer.stage == Stage::Delivered) else {
         user_error!("freed a buffer that it has not been given");
         return false;
     };
-    buffers[id].trace(trace::binder_transaction_buffer_release);
+    buffer.trace(trace::binder_transaction_buffer_release);
     // A child that has inherited the device has other files under those numbers.
-    let may_close = buffers[id].has_files && guard.process.group.is_current_group();
-    log::check_free(guard, id);
+    let may_close = buffer.has_files && guard.process.group.is_current_group();
+    if log::is_slow_at_free(&buffer.header) {
+        log::log_buffer(guard, id);
+    }
     free_for(guard, id, may_close.then_some(ioctl), reader);
     may_close && ioctl.has_closed_fds()
 }
@@ -225,7 +233,7 @@ pub(crate) fn discard(guard: &mut Guard<'_>, id: BufferId, error: TransactionErr
 /// Frees a buffer that is in no list. This is C's `binder_free_buf`.
 ///
 /// With `closer`, the fds of its arrays are closed too.
-#[inline]
+#[inline(always)]
 fn free_for(
     guard: &mut Guard<'_>,
     id: BufferId,
@@ -234,12 +242,12 @@ fn free_for(
 ) {
     let buffer = &mut guard.buffers.table[id];
     buffer.stage = Stage::Busy;
-    let span = buffer.span();
     let must_clear = buffer.header.flags & tf::CLEAR_BUF != 0;
     let has_objects = !buffer.objects.is_default();
+    let is_oneway = buffer.header.kind == Kind::Oneway;
 
     if let Some(node) = buffer.target_node.take() {
-        if guard.finish_async(node, id) {
+        if is_oneway && guard.finish_async(node, id) {
             // A thread that is about to read the next oneway call itself need not wake another.
             // That saves a wake-up and a sleep for each call of a burst, which is most of its cost.
             let is_available = |thread| guard.threads[thread].available_for_proc_work();
@@ -253,13 +261,21 @@ fn free_for(
         release_objects(guard, id, closer);
     }
     if must_clear {
-        let (pages, span) = (guard.buffers.pages.clone(), span.clone());
-        guard.unlocked(|| pages.map(|pages| pages.access(span.clone()).zero(span)));
+        clear(guard, id);
     }
-    if let Some(pages) = guard.buffers.pages() {
+    let Buffers { table, pages, .. } = &mut guard.buffers;
+    let span = table.free(id);
+    if let Some(pages) = pages {
         pages.lru_add(span);
     }
-    guard.buffers.table.free(id);
+}
+
+/// Overwrites a buffer with zeroes, for `TF_CLEAR_BUF`.
+#[cold]
+fn clear(guard: &mut Guard<'_>, id: BufferId) {
+    let span = guard.buffers[id].span();
+    let pages = guard.buffers.pages.clone();
+    guard.unlocked(|| pages.map(|pages| pages.access(span.clone()).zero(span)));
 }
 
 /// Gives back what a buffer's objects hold. This is C's `binder_transaction_buffer_release`.

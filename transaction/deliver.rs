@@ -8,22 +8,18 @@ use core::{
     ops::ControlFlow::{self, Break, Continue},
 };
 
-use super::buffer::{self, BufferId, HeldObject, Stage};
+use super::buffer::{self, Buffer, BufferId, HeldObject, Stage};
 use crate::{
     collections::SmallVec,
-    defs::{br, Kind, Pid, TransactionData},
+    defs::{br, Kind, Party, Pid, TransactionData},
     process::{Guard, Inner, Process},
-    record::failure::TransactionError,
+    record::{counters::Counters, failure::TransactionError},
     sys::{
         file::{File, FileDescriptorReservation, O_CLOEXEC},
         prelude::*,
         task, trace,
     },
-    thread::{
-        self, priority,
-        stack::{self, IncomingId},
-        ReadBuffer, ThreadId,
-    },
+    thread::{self, priority, stack, todo::Work, ReadBuffer, ThreadId},
 };
 
 /// Files that have fd numbers, but are not in the fd table yet. So they are installed all or none.
@@ -35,10 +31,10 @@ pub(crate) struct Delivery {
     /// This buffer counts as delivered already.
     buffer: Option<BufferId>,
     is_call: bool,
-    fds: ReservedFds,
+    fds: Option<ReservedFds>,
 }
 
-/// Puts the `BR_TRANSACTION` or `BR_REPLY` for a buffer that has been dequeued into `read_buffer`.
+/// Puts the `BR_TRANSACTION` or `BR_REPLY` for a queued buffer into `read_buffer`.
 ///
 /// That ends the read, so this returns `Continue` only for a call that could not be delivered.
 #[inline]
@@ -49,28 +45,36 @@ pub(crate) fn deliver(
     read_buffer: &mut ReadBuffer,
     delivery: &mut Delivery,
 ) -> ControlFlow<()> {
+    guard.dequeue(Work::Transaction(id));
     if guard.buffers[id].has_files {
         match reserve_fds(guard, id) {
-            Ok(fds) => delivery.fds = fds,
+            Ok(fds) => delivery.fds = Some(fds),
             Err(error) => return fail_delivery(guard, thread, id, error, read_buffer),
         }
     }
 
-    let tid = guard.threads[thread].tid;
-    let received_at = super::log::note_delivery(guard, id, tid);
+    let reader = Party {
+        pid: guard.process.pid,
+        tid: guard.threads[thread].tid,
+    };
     let inner: &mut Inner = guard;
-    let buffer = &mut inner.buffers.table[id];
-    buffer.stage = Stage::Delivered;
+    let (buffer, address) = inner.buffers.mark_delivered(id);
+    super::log::note_delivery(buffer, reader);
     let call = buffer.call.take();
-    if buffer.target_node.is_some() && !buffer.is_priority_inherited {
-        let saved_priority = inner.threads.inherit_priority(thread, buffer.priority);
+    let (priority, received_at) = (buffer.priority, buffer.received_at);
+    let must_inherit = buffer.target_node.is_some() && !buffer.is_priority_inherited;
+    let sender_pid = call.map_or(0, |call| inner.calls.incoming()[call].sender_pid());
+    let target = buffer.target_node;
+    let target = target.map_or((0, 0), |node| inner.nodes.ptr_and_cookie(node));
+    let counters = &mut inner.counters;
+    put_transaction(buffer, address, target, sender_pid, read_buffer, counters);
+
+    if must_inherit {
+        let saved_priority = inner.threads.inherit_priority(thread, priority);
         if let Some(call) = call {
             inner.assign(call, thread, saved_priority);
         }
     }
-    inner.buffers.table.mark_delivered(id);
-    let sender_pid = call.map_or(0, |call| inner.sender_pid(call));
-    inner.put_transaction(id, sender_pid, read_buffer);
     match call {
         Some(call) => inner.push_incoming(thread, call, received_at),
         None => inner.dec_outstanding_txns(),
@@ -81,44 +85,39 @@ pub(crate) fn deliver(
     Break(())
 }
 
-impl Inner {
-    /// Returns the caller's pid in the reader's namespace, or 0 if the calling thread has exited.
-    fn sender_pid(&self, call: IncomingId) -> Pid {
-        let call = &self.calls.incoming()[call];
-        let caller = call.caller.call_ref().filter(|_| !call.caller_has_exited);
-        caller.map_or(0, |caller| caller.process.group.live_vnr())
-    }
-
-    #[inline]
-    fn put_transaction(&mut self, id: BufferId, sender_pid: Pid, read_buffer: &mut ReadBuffer) {
-        let buffer = &self.buffers[id];
-        let layout = &buffer.layout;
-        let address = self.buffers.address_of(buffer.span().start);
-        let node = buffer.target_node;
-        let (target, cookie) = node.map_or((0, 0), |node| self.nodes.ptr_and_cookie(node));
-        let data = TransactionData {
-            target,
-            cookie,
-            code: buffer.header.code,
-            flags: buffer.header.flags,
-            sender_pid,
-            sender_euid: task::visible_uid(buffer.sender_euid),
-            data_size: layout.data.into(),
-            offsets_size: layout.offsets.into(),
-            buffer: address,
-            offsets: address + layout.offsets_at() as u64,
-        };
-        let code = match buffer.header.kind {
-            Kind::Reply => br::REPLY,
-            _ if layout.secctx != 0 => br::TRANSACTION_SEC_CTX,
-            _ => br::TRANSACTION,
-        };
-        trace::binder_transaction_received(buffer.header.debug_id);
-        read_buffer.put_code(code, &mut self.counters);
-        read_buffer.put(data.to_bytes());
-        if code == br::TRANSACTION_SEC_CTX {
-            read_buffer.put((address + layout.secctx_at() as u64).to_ne_bytes());
-        }
+/// Stages the return for a buffer, which its process sees at `address`.
+#[inline]
+fn put_transaction(
+    buffer: &Buffer,
+    address: u64,
+    (target, cookie): (u64, u64),
+    sender_pid: Pid,
+    read_buffer: &mut ReadBuffer,
+    counters: &mut Counters,
+) {
+    let layout = &buffer.layout;
+    let code = match buffer.header.kind {
+        Kind::Reply => br::REPLY,
+        _ if layout.secctx != 0 => br::TRANSACTION_SEC_CTX,
+        _ => br::TRANSACTION,
+    };
+    trace::binder_transaction_received(buffer.header.debug_id);
+    read_buffer.put_code(code, counters);
+    let data = TransactionData {
+        sender_euid: task::visible_uid(buffer.sender_euid),
+        target,
+        cookie,
+        code: buffer.header.code,
+        flags: buffer.header.flags,
+        sender_pid,
+        data_size: layout.data.into(),
+        offsets_size: layout.offsets.into(),
+        buffer: address,
+        offsets: address + layout.offsets_at() as u64,
+    };
+    read_buffer.put(data.to_bytes());
+    if code == br::TRANSACTION_SEC_CTX {
+        read_buffer.put((address + layout.secctx_at() as u64).to_ne_bytes());
     }
 }
 
@@ -179,22 +178,29 @@ fn fail_delivery(
         read_buffer.put_code(br::FAILED_REPLY, &mut guard.counters);
         return Break(());
     }
+    // Any number of calls in a row may fail in this way.
+    guard.cond_resched_lock();
     Continue(())
 }
 
 impl Delivery {
     /// Installs the fds if the read buffer `was_copied` out, and otherwise takes the transaction back.
     #[inline]
-    pub(crate) fn finish(&mut self, process: &Arc<Process>, was_copied: bool) {
-        match self.buffer {
-            Some(buffer) if !was_copied => revoke(process, buffer, self.is_call),
-            Some(_) if !self.fds.is_empty() => {
-                for (reservation, file) in self.fds.drain() {
-                    reservation.fd_install(file);
-                }
-            }
-            _ => {}
+    pub(crate) fn finish(self, process: &Arc<Process>, was_copied: bool) {
+        if let Some(buffer) = self.buffer.filter(|_| !was_copied) {
+            revoke(process, buffer, self.is_call);
         }
+        if let Some(mut fds) = self.fds {
+            if was_copied {
+                install(&mut fds);
+            }
+        }
+    }
+}
+
+fn install(fds: &mut ReservedFds) {
+    for (reservation, file) in fds.drain() {
+        reservation.fd_install(file);
     }
 }
 
@@ -203,11 +209,12 @@ impl Delivery {
 fn revoke(process: &Arc<Process>, id: BufferId, is_call: bool) {
     const ERROR: TransactionError = TransactionError::ReceiverBuffer;
 
-    let Ok((mut guard, thread)) = thread::get_current(process) else {
+    let mut guard = process.lock();
+    let Ok(thread) = thread::get_current(&mut guard) else {
         return;
     };
     if let Some(call) = guard.threads[thread].handled_call().filter(|_| is_call) {
-        let call = guard.pop_incoming(thread, call);
+        let call = guard.pop_unanswered(thread, call);
         guard.dec_outstanding_txns();
         stack::fail_incoming(&mut guard, call, ERROR);
         priority::apply(&mut guard, thread);

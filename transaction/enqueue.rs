@@ -13,7 +13,7 @@ use super::{
     update, Transaction,
 };
 use crate::{
-    defs::tf,
+    defs::{priority::Priority, tf},
     process::{free_if_unused, Guard, Inner},
     record::failure::TransactionError,
     sys::{trace, wait::WakeKind},
@@ -21,7 +21,8 @@ use crate::{
         priority,
         stack::{self, CallRef, CallResult, IncomingId, OutgoingId},
         todo::{CompletionKind, Work},
-        urgent, ThreadId,
+        urgent::handlers,
+        ThreadId,
     },
 };
 
@@ -44,7 +45,6 @@ impl NewBuffer<'_> {
         }
         let thread = nested_in.map_or(Ok(None), |call| inner.calls.thread_for_nested(call))?;
 
-        let id = self.mark_queued(inner);
         let caller = CallRef {
             process: transaction.sender.clone(),
             call: outgoing,
@@ -53,16 +53,16 @@ impl NewBuffer<'_> {
             slot,
             &transaction.header,
             caller,
-            id,
+            self.id,
             transaction.node_debug_id,
             transaction.data.transaction_data.data_size as u32,
         );
-        inner.buffers.table[id].call = Some(call);
+        let id = self.mark_queued(inner, Some(call));
         if let Some(parent) = nested_in.filter(|_| thread.is_some()) {
             inner.calls.nest(call, parent);
         }
         // The sender is about to sleep, so the handler may as well have its CPU.
-        let kind = inner.threads.sync_wake_kind();
+        let kind = inner.threads.placement.sync_wake_kind();
         give_to_thread(&mut guard, id, thread, kind);
         Ok(call)
     }
@@ -81,7 +81,7 @@ impl NewBuffer<'_> {
         self.check_receiver(inner)?;
         let node = inner.buffers[self.id].target_node;
         let node = node.ok_or(TransactionError::BadTarget)?;
-        let id = self.mark_queued(inner);
+        let id = self.mark_queued(inner, None);
         let is_frozen = inner.freeze.note_call(true);
 
         if inner.start_async(node, id) {
@@ -115,7 +115,7 @@ impl NewBuffer<'_> {
         self.check_receiver(&guard)?;
         let thread = guard.calls.waiting_thread(call);
         let thread = thread.ok_or(TransactionError::Died)?;
-        let id = self.mark_queued(&mut guard);
+        let id = self.mark_queued(&mut guard, None);
         guard.end_outgoing(thread, call, CallResult::Reply(id, kind));
         Ok(())
     }
@@ -135,25 +135,27 @@ impl NewBuffer<'_> {
 
     /// Gives the buffer to the receiver. The caller queues it before it drops the lock.
     #[inline]
-    fn mark_queued(self, inner: &mut Inner) -> BufferId {
+    fn mark_queued(self, inner: &mut Inner, call: Option<IncomingId>) -> BufferId {
         let id = self.id;
         mem::forget(self);
-        inner.buffers.table[id].stage = Stage::Queued;
+        let buffer = &mut inner.buffers.table[id];
+        buffer.stage = Stage::Queued;
+        buffer.call = call;
         inner.inc_outstanding_txns();
         id
     }
 }
 
 /// Gives a call to `thread`, or else to a waiting thread, or else to the process's `todo`.
-#[inline]
+#[inline(always)]
 fn give_to_thread(guard: &mut Guard<'_>, id: BufferId, thread: Option<ThreadId>, kind: WakeKind) {
     let inner: &mut Inner = guard;
     let buffer = &mut inner.buffers.table[id];
     let (call, priority) = (buffer.call, buffer.priority);
     let Some(thread) = thread.or_else(|| inner.threads.select_thread()) else {
-        inner.enqueue_for_process(id);
+        inner.enqueue_for_process(id, call, priority);
         if call.is_some() {
-            urgent::raise_handler(guard, priority);
+            handlers::raise(guard, priority);
         }
         return;
     };
@@ -162,21 +164,29 @@ fn give_to_thread(guard: &mut Guard<'_>, id: BufferId, thread: Option<ThreadId>,
     if let Some(call) = call {
         inner.assign(call, thread, saved_priority);
     }
-    inner.enqueue_thread_work(thread, Work::Transaction(id));
     // The wake-up comes before a change of policy, during which the sender can be preempted. A thread
     // that gets to the call first applies the priority itself.
-    inner.wake_thread(thread, kind);
+    inner.enqueue_thread_work(thread, Work::Transaction(id), kind);
     priority::apply(guard, thread);
 }
 
 impl Inner {
-    /// Puts a call into the process's `todo`, because no thread waits, or its thread has exited.
-    pub(crate) fn enqueue_for_process(&mut self, id: BufferId) {
+    /// Puts a call into the process's `todo`, because its thread has exited without reading it.
+    pub(crate) fn requeue(&mut self, id: BufferId) {
         let buffer = &mut self.buffers.table[id];
         buffer.is_priority_inherited = false;
-        if let Some(call) = buffer.call {
-            let priority = buffer.priority;
-            self.set_queued(call, priority);
+        let (call, priority) = (buffer.call, buffer.priority);
+        if let Some(call) = call {
+            self.unassign(call);
+        }
+        self.enqueue_for_process(id, call, priority);
+    }
+
+    #[inline]
+    fn enqueue_for_process(&mut self, id: BufferId, call: Option<IncomingId>, priority: Priority) {
+        // A call that is first in the list has nothing to overtake.
+        if let Some(call) = call.filter(|_| self.todo.has_process_work()) {
+            self.calls.rank(call, priority);
         }
         self.enqueue_process_work(Work::Transaction(id));
     }

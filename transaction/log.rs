@@ -5,7 +5,7 @@
 use core::mem;
 
 use super::{
-    buffer::{BufferId, Stage},
+    buffer::{Buffer, BufferId, Stage},
     RepliedCall, Transaction,
 };
 use crate::{
@@ -20,14 +20,20 @@ use crate::{
         log,
     },
     sys::{self, prelude::*, text::CName, trace, user},
-    thread::{stack::Incoming, todo::CompletionKind},
+    thread::{
+        stack::{Incoming, IncomingId},
+        todo::CompletionKind,
+    },
 };
 
 mod pending;
 mod slow;
 
 pub(crate) use pending::log_failed_freeze;
-pub(super) use {pending::log_unread_oneway, slow::check_free};
+pub(super) use {
+    pending::log_unread_oneway,
+    slow::{is_slow_at_free, log_buffer},
+};
 
 impl Transaction<'_> {
     /// Fires the tracepoint `binder_transaction`.
@@ -46,51 +52,68 @@ impl Transaction<'_> {
     }
 
     /// Records the outcome of the send. The caller holds no lock.
+    #[inline(always)]
     pub(super) fn log(
         &self,
         receiver: Option<&Arc<Process>>,
         outcome: Result<CompletionKind, TransactionError>,
     ) {
-        let context = &self.sender.context;
-        let data = &self.data.transaction_data;
-        let entry = LogEntry {
-            header: self.header,
-            to: self.to,
-            node: self.node_debug_id,
-            handle: data.handle(),
-            data_size: data.data_size,
-            offsets_size: data.offsets_size as u32,
-            error: outcome.err(),
-            context: context.short_name,
-        };
         match outcome {
             Ok(CompletionKind::Complete) => {}
-            Ok(warning) => {
-                if self.is_oneway_spam_suspect && warning != CompletionKind::OnewaySpamSuspect {
-                    netlink_report(context, &entry, br::ONEWAY_SPAM_SUSPECT);
-                }
-                netlink_report(context, &entry, warning.code());
-            }
-            Err(error) => self.log_failure(receiver, &entry, error),
+            Ok(warning) => self.log_warning(warning),
+            Err(error) => return self.log_failure(receiver, error),
         }
+        self.add_to_history(None);
+    }
+
+    #[inline(always)]
+    fn add_to_history(&self, error: Option<TransactionError>) {
+        let context = &self.sender.context;
+        let write = |entry: &mut LogEntry| self.describe(entry, error);
         if self.header.kind != Kind::Reply {
             context.stats.count_call();
         }
-        context.driver.history.add_sent(&entry);
+        context.driver.history.add_sent(write);
         if let Some((_, history)) = context.local_history() {
-            history.add_sent(&entry);
+            history.add_sent(write);
         }
-        debug!(Transaction, "{entry}");
+        debug!(Transaction, "{}", self.log_entry(error));
+    }
+
+    /// Overwrites each field of `entry`, which saves making it on the stack and copying it.
+    #[inline]
+    fn describe(&self, entry: &mut LogEntry, error: Option<TransactionError>) {
+        let data = &self.data.transaction_data;
+        entry.header = self.header;
+        entry.to = self.to;
+        entry.node = self.node_debug_id;
+        entry.handle = data.handle();
+        entry.data_size = data.data_size;
+        entry.offsets_size = data.offsets_size as u32;
+        entry.error = error;
+        entry.context = self.sender.context.short_name;
     }
 
     #[cold]
-    fn log_failure(
-        &self,
-        receiver: Option<&Arc<Process>>,
-        entry: &LogEntry,
-        error: TransactionError,
-    ) {
+    fn log_entry(&self, error: Option<TransactionError>) -> LogEntry {
+        let mut entry = LogEntry::default();
+        self.describe(&mut entry, error);
+        entry
+    }
+
+    #[cold]
+    fn log_warning(&self, warning: CompletionKind) {
+        let (context, entry) = (&self.sender.context, self.log_entry(None));
+        if self.is_oneway_spam_suspect && warning != CompletionKind::OnewaySpamSuspect {
+            netlink_report(context, &entry, br::ONEWAY_SPAM_SUSPECT);
+        }
+        netlink_report(context, &entry, warning.code());
+    }
+
+    #[cold]
+    fn log_failure(&self, receiver: Option<&Arc<Process>>, error: TransactionError) {
         let context = &self.sender.context;
+        let entry = &self.log_entry(Some(error));
         context.driver.history.records.add_failed_send(entry);
         if let Some((_, history)) = context.local_history() {
             history.records.add_failed_send(entry);
@@ -130,6 +153,7 @@ impl Transaction<'_> {
         if error.is_senders_fault() {
             log::note_user_error();
         }
+        self.add_to_history(Some(error));
     }
 }
 
@@ -223,22 +247,16 @@ impl Process {
     }
 }
 
-/// Takes note that the thread `tid` reads a buffer. Returns the time, unless it is a reply.
+/// Takes note that `reader` reads a buffer.
 #[inline]
-pub(super) fn note_delivery(guard: &mut Guard<'_>, id: BufferId, tid: Pid) -> u64 {
-    let pid = guard.process.pid;
-    let buffer = &mut guard.buffers.table[id];
+pub(super) fn note_delivery(buffer: &mut Buffer, reader: Party) {
     match buffer.header.kind {
         Kind::Call => {}
-        Kind::Oneway => trace_free(&buffer.header, Party::default(), Party { pid, tid: 0 }),
-        Kind::Reply => {
-            trace_free(&buffer.header, Party::default(), Party { pid, tid });
-            return 0;
-        }
+        Kind::Oneway => trace_free(&buffer.header, Party::default(), Party { tid: 0, ..reader }),
+        Kind::Reply => return trace_free(&buffer.header, Party::default(), reader),
     }
-    buffer.received_by = tid;
+    buffer.received_by = reader.tid;
     buffer.received_at = sys::now();
-    buffer.received_at
 }
 
 /// Takes note that a buffer is freed without having been read. Failing its call does that for a call.
@@ -256,15 +274,18 @@ pub(super) fn note_unread(guard: &Guard<'_>, id: BufferId) {
     }
 }
 
-/// Takes note that `call` is answered at `now`, whether or not the reply can be sent.
+/// Takes note that a call is answered at `now`, whether or not the reply can be sent.
 #[inline]
-pub(super) fn note_reply(guard: &mut Guard<'_>, call: &Incoming, now: u64) {
+pub(super) fn note_reply(guard: &mut Guard<'_>, id: IncomingId, now: u64) {
+    let call = &guard.calls.incoming()[id];
     let to = Party {
         pid: guard.process.pid,
         tid: call.state.tid(),
     };
     trace_free(&call.header, Party::default(), to);
-    slow::check_reply(guard, call, now);
+    if slow::is_slow(&call.header, now) {
+        slow::log_call(guard, id, now);
+    }
 }
 
 /// Fires `binder_txn_latency_free`. The C driver has forgotten the sender of an accepted transaction
@@ -322,13 +343,13 @@ pub(crate) fn head_of_buffer(guard: &Guard<'_>, id: BufferId) -> Head {
 }
 
 /// Returns the first bytes of a call: from its buffer, or as they were saved when that was freed.
-pub(crate) fn head_of_call(guard: &mut Guard<'_>, call: &Incoming) -> Head {
-    if guard.buffers.get(call.buffer).is_some() {
-        return head_of_buffer(guard, call.buffer);
+pub(crate) fn head_of_call(guard: &mut Guard<'_>, buffer: BufferId, debug_id: u32) -> Head {
+    if guard.buffers.get(buffer).is_some() {
+        return head_of_buffer(guard, buffer);
     }
     let history = &guard.process.context.driver.history;
     guard
-        .unlocked(|| history.saved_head(call.header.debug_id))
+        .unlocked(|| history.saved_head(debug_id))
         .unwrap_or_default()
 }
 

@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::{
-    buffer::{self, Buffer, BufferId},
+    buffer::{self, Buffer, BufferId, Stage},
     Transaction,
 };
 use crate::{
@@ -15,10 +15,10 @@ use crate::{
         names::ShortName,
         payload::{Layout, PayloadError},
         priority::Priority,
-        Kind, Strength,
+        Kind,
     },
-    node::{NodeId, WeakNodeRef},
-    process::{free_if_unused, ChargeTo, Inner, Process},
+    node::{Callable, Nodes, WeakNodeRef},
+    process::{free_if_unused, ChargeTo, Process},
     record::failure::TransactionError,
     sys::{
         pages::SharedPages,
@@ -27,7 +27,7 @@ use crate::{
         security::{self, SecurityCtx},
         task, trace,
     },
-    thread::stack::OutgoingId,
+    thread::stack::{Calls, OutgoingId},
 };
 
 /// What in the receiver a transaction is for.
@@ -71,7 +71,7 @@ impl Target<'_> {
 
 impl Transaction<'_> {
     /// Makes a buffer in the receiver, and fills it. This is the one copy of the payload.
-    #[inline]
+    #[inline(always)]
     pub(super) fn write_buffer<'r>(
         &mut self,
         receiver: &'r Arc<Process>,
@@ -132,7 +132,7 @@ impl Transaction<'_> {
             |inner| inner.buffers.table.allocation_slab(),
             |inner| inner.buffers.table.sender_slab(),
         )?;
-        let target_node = check_target_exists(receiver, inner, target)?;
+        let node = check_target_exists(receiver, &mut inner.nodes, &inner.calls, target)?;
         let pages = inner.buffers.pages().filter(|_| inner.buffers.is_mapped());
         let pages = pages.ok_or(TransactionError::NoMapping)?.clone();
         let request = AllocRequest {
@@ -142,31 +142,30 @@ impl Transaction<'_> {
             is_async: self.header.kind == Kind::Oneway,
             oneway_share: params::oneway_share(),
         };
-        let layout = Layout::new(self.data, secctx_size);
-        let buffer = Buffer {
+        let sender_euid = task::euid();
+        let table = &mut inner.buffers.table;
+        let (id, span) = table.allocate(slots, &request, || Buffer {
             header: self.header,
-            layout,
+            layout: Layout::new(self.data, secctx_size),
             objects: SmallVec::default(),
-            stage: buffer::Stage::Busy,
+            stage: Stage::Busy,
             work: Links::default(),
-            target_node,
+            target_node: node.as_ref().map(|node| node.id),
             call: None,
             in_reply_to: self.in_reply_to,
             priority: self.priority_in(receiver, target),
             received_at: 0,
             received_by: 0,
-            sender_euid: task::euid(),
+            sender_euid,
             has_files: false,
             is_priority_inherited: false,
-        };
-        let table = &mut inner.buffers.table;
-        let id = table.allocate(slots, &request, buffer)?;
-        table[id].trace(trace::binder_transaction_alloc_buf);
+        })?;
+        let layout = Layout::new(self.data, secctx_size);
+        layout.trace(self.header.debug_id, trace::binder_transaction_alloc_buf);
         self.is_oneway_spam_suspect = request.is_async && table.oneway_spam_suspect(id);
-        let span = table[id].span();
 
-        if let Some(node) = target_node {
-            inner.nodes.inc_local(node, Strength::Strong);
+        if let Some(node) = node {
+            node.inc_local();
         }
         inner.clock.observe(self.header.start_time);
         let placement = Placement {
@@ -194,19 +193,20 @@ impl Transaction<'_> {
 
 /// Checks that `target` is still there. Returns its node, if it is one.
 #[inline]
-fn check_target_exists(
+fn check_target_exists<'n>(
     receiver: &Process,
-    inner: &Inner,
+    nodes: &'n mut Nodes,
+    calls: &Calls,
     target: Target<'_>,
-) -> Result<Option<NodeId>, TransactionError> {
+) -> Result<Option<Callable<'n>>, TransactionError> {
     match target {
         Target::Node(_) if receiver.is_dead() => Err(TransactionError::Dead),
         Target::Node(node) => {
             // Another thread of the sender may have released the ref.
-            let node = inner.nodes.upgrade(node, Strength::Strong);
+            let node = nodes.callable(node);
             node.map(Some).ok_or(TransactionError::BadTarget)
         }
-        Target::Caller { call, .. } => match inner.calls.waiting_thread(call) {
+        Target::Caller { call, .. } => match calls.waiting_thread(call) {
             Some(_) if !receiver.is_dead() => Ok(None),
             _ => Err(TransactionError::Died),
         },

@@ -102,10 +102,12 @@ impl Transfer for Translator<'_> {
         user::read_into(from, into).is_ok()
     }
 
+    #[inline]
     fn load(&mut self, at: usize, into: &mut [u8]) {
         self.pages.read(self.start + at, into);
     }
 
+    #[inline]
     fn store(&mut self, at: usize, bytes: &[u8]) {
         self.pages.write(self.start + at, bytes);
     }
@@ -257,7 +259,8 @@ impl Translator<'_> {
         nodes: &mut [Option<NodeRef>],
         progress: &mut Progress,
     ) {
-        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
+        let binders = binders.get(..progress.count).unwrap_or_default();
+        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate() {
             let is_foreign =
                 |it: &&NodeRef| binder.is_handle && !it.target.is_in(self.buffer.receiver);
             if let Some(foreign) = node.as_ref().filter(is_foreign) {
@@ -278,7 +281,8 @@ impl Translator<'_> {
     ) {
         let mut guard = self.buffer.receiver.lock();
         let mut is_first_count = false;
-        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate().take(progress.count) {
+        let binders = binders.get_mut(..progress.count).unwrap_or_default();
+        for (index, (binder, node)) in iter::zip(binders, nodes).enumerate() {
             match self.give(&mut guard, binder, node) {
                 Ok(is_first) => is_first_count = is_first,
                 Err(error) => {

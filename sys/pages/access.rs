@@ -31,39 +31,42 @@ impl SharedPages {
     /// A new page holds zeroes. Each page stays until reclaim is told that it is idle.
     #[inline]
     pub(crate) fn populate(&self, bytes: Range<usize>) -> Result<Access<'_>, NoMemory> {
-        let numbers = pages_of(bytes);
-        let count = numbers.len();
-        let access = self.pin(numbers, |number, slot| self.add_page(number, slot).is_ok());
-        if access.slots.len() < count {
-            return Err(NoMemory);
-        }
-        Ok(access)
+        let fill = |number, slot: &Slot| self.add_page(number, slot).is_ok();
+        self.pin(pages_of(bytes), fill).map_err(|_| NoMemory)
     }
 
     /// Pins the pages of these bytes, up to the first that is missing. This never waits.
     pub(crate) fn access(&self, bytes: Range<usize>) -> Access<'_> {
-        self.pin(pages_of(bytes), |_, _| false)
+        let (Ok(access) | Err(access)) = self.pin(pages_of(bytes), |_, _| false);
+        access
     }
 
-    /// Pins pages until one fails. `fill` gets each empty slot, and tells whether it has pinned it.
+    /// Pins pages. If one fails, the error has those before it.
+    ///
+    /// `fill` gets each empty slot, and tells whether it has pinned it.
     #[inline]
-    fn pin(&self, numbers: Range<usize>, fill: impl Fn(usize, &Slot) -> bool) -> Access<'_> {
+    fn pin(
+        &self,
+        numbers: Range<usize>,
+        fill: impl Fn(usize, &Slot) -> bool,
+    ) -> Result<Access<'_>, Access<'_>> {
         let first = numbers.start;
-        let slots = self.slots(numbers);
-        let mut count = 0;
-        for slot in slots {
+        let Some(slots) = self.all_slots().get(numbers) else {
+            return Err(Access { first, slots: &[] });
+        };
+        for (count, slot) in slots.iter().enumerate() {
             match slot.pin() {
                 Ok(_) => {}
                 Err(PinError::Empty) if fill(first + count, slot) => {}
-                Err(_) => break,
+                Err(_) => {
+                    // INVARIANT: The slots before this one have just been pinned.
+                    let slots = slots.get(..count).unwrap_or(&[]);
+                    return Err(Access { first, slots });
+                }
             }
-            count += 1;
         }
-        // INVARIANT: Each of those slots has just been pinned.
-        Access {
-            first,
-            slots: slots.get(..count).unwrap_or(&[]),
-        }
+        // INVARIANT: Each slot has just been pinned.
+        Ok(Access { first, slots })
     }
 }
 
@@ -79,8 +82,8 @@ impl Access<'_> {
     ) -> bool {
         let mut at = bytes.start;
         while at < bytes.end {
-            let index = (at >> PAGE_SHIFT).checked_sub(self.first);
-            let Some(page) = index.and_then(|index| self.slots.get(index)?.page()) else {
+            let index = (at >> PAGE_SHIFT).wrapping_sub(self.first);
+            let Some(page) = self.slots.get(index).and_then(Slot::page) else {
                 return false;
             };
             let offset = at % PAGE_SIZE;
@@ -104,6 +107,7 @@ impl Access<'_> {
         })
     }
 
+    #[inline]
     pub(crate) fn write(&self, at: usize, bytes: &[u8]) {
         self.pieces(at..at.saturating_add(bytes.len()), |piece, done, length| {
             // SAFETY: The piece is valid for `length` bytes, and `done + length` lies within
@@ -113,6 +117,7 @@ impl Access<'_> {
         });
     }
 
+    #[inline]
     pub(crate) fn read(&self, at: usize, bytes: &mut [u8]) {
         self.pieces(at..at.saturating_add(bytes.len()), |piece, done, length| {
             // SAFETY: As in `write`. Every byte of a page is initialized.

@@ -55,7 +55,7 @@ impl SharedPages {
     /// Puts the pages of a buffer that is being freed back on the LRU. This does not sleep.
     #[inline]
     pub(crate) fn lru_add(&self, bytes: Range<usize>) {
-        for slot in self.slots(pages_of(bytes)) {
+        for slot in self.all_slots().get(pages_of(bytes)).unwrap_or(&[]) {
             if slot.is_off_lru() {
                 self.lru_add_page(slot);
             }

@@ -55,7 +55,7 @@ pub(super) fn with_receiver<R>(
 /// Fails a call that the locked process had accepted. This is C's `binder_send_failed_reply`.
 #[cold]
 pub(crate) fn fail_incoming(guard: &mut Guard<'_>, call: Incoming, error: TransactionError) {
-    let head = head_of_call(guard, &call);
+    let head = head_of_call(guard, call.buffer, call.header.debug_id);
     fail_incoming_with_head(guard, call, error, &head);
 }
 
@@ -85,8 +85,10 @@ impl Caller {
     }
 
     /// Gives up the duty, because the caller has its result.
+    #[inline]
     pub(crate) fn ended(mut self) {
-        self.0 = None;
+        drop(self.0.take());
+        mem::forget(self);
     }
 
     /// Has the caller read the `BR_` code `code`, and gives it `detail` as its extended error.

@@ -37,8 +37,10 @@ impl Inner {
     /// Returns the call that the thread waits for, and its deadline, if it can time out now.
     #[inline]
     pub(crate) fn call_deadline(&self, thread: &Thread) -> Option<(OutgoingId, u64)> {
-        let Some(Frame::Outgoing(id)) = thread.transaction_stack.filter(|_| thread.has_set_timeout)
-        else {
+        if !thread.has_set_timeout {
+            return None;
+        }
+        let Frame::Outgoing(id) = thread.transaction_stack? else {
             return None;
         };
         let call = &self.calls.outgoing[id];
@@ -48,7 +50,7 @@ impl Inner {
 }
 
 /// Ends the call that the current thread waits for, if its time is up. Otherwise returns its deadline.
-#[inline(always)]
+#[cold]
 pub(crate) fn expire(guard: &mut Guard<'_>, thread: ThreadId) -> Option<u64> {
     let (call, deadline) = guard.call_deadline(&guard.threads[thread])?;
     if sys::now() < deadline {
@@ -58,7 +60,6 @@ pub(crate) fn expire(guard: &mut Guard<'_>, thread: ThreadId) -> Option<u64> {
     None
 }
 
-#[cold]
 fn time_out(guard: &mut Guard<'_>, thread: ThreadId, call: OutgoingId) {
     let outgoing = &guard.calls.outgoing[call];
     let (header, to_pid) = (outgoing.header, outgoing.to_pid);
@@ -95,7 +96,7 @@ fn withdraw(guard: &mut Guard<'_>, id: IncomingId) -> TimedOut {
     let call = buffer::take_call(guard, buffer);
     if let Some(thread) = handler {
         guard.threads.table[thread].restore_priority(saved_priority);
-        guard.update_process_todo(thread);
+        guard.threads.table[thread].update_process_todo();
         // The thread may be available for the process's work again.
         guard.wake_thread(thread, WakeKind::Async);
     }

@@ -11,69 +11,65 @@ use crate::{
     process::{context::Context, Guard},
     record::{head::Head, slow::SlowCall},
     sys::{self, params},
-    thread::stack::Incoming,
+    thread::stack::IncomingId,
     transaction::buffer::{BufferId, Stage},
 };
 
-/// Returns whether a call has taken more than `1 / fraction` of what makes it slow.
+const NANOSECONDS_PER_MS: u32 = 1_000_000;
+
+/// Returns whether a call has taken more than `slow_call_ms` times `nanoseconds`.
 #[inline]
-fn is_slow(header: &Header, now: u64, fraction: u64) -> bool {
-    let limit = u64::from(params::slow_call_ms()) * (1_000_000 / fraction);
+fn exceeds(header: &Header, now: u64, nanoseconds: u32) -> bool {
+    let limit = u64::from(params::slow_call_ms()) * u64::from(nanoseconds);
     limit != 0 && now.saturating_sub(header.start_time) > limit
 }
 
-/// Takes note of the reply to `call`, which was sent at `now`.
+/// Returns whether a call that ends at `now` is slow.
 #[inline]
-pub(super) fn check_reply(guard: &mut Guard<'_>, call: &Incoming, now: u64) {
-    if is_slow(&call.header, now, 1) {
-        log_call(guard, call, now);
-    }
+pub(super) fn is_slow(header: &Header, now: u64) -> bool {
+    exceeds(header, now, NANOSECONDS_PER_MS)
 }
 
-/// Takes note of `BC_FREE_BUFFER`. If this drops the lock, it has marked the buffer as busy.
+/// Returns whether `BC_FREE_BUFFER` has to call [`log_buffer`].
 #[inline]
-pub(in crate::transaction) fn check_free(guard: &mut Guard<'_>, id: BufferId) {
-    let header = &guard.buffers[id].header;
-    let fraction = match header.kind {
-        Kind::Reply => return,
-        Kind::Oneway => 1,
+pub(in crate::transaction) fn is_slow_at_free(header: &Header) -> bool {
+    match header.kind {
+        Kind::Reply => false,
+        Kind::Oneway => is_slow(header, sys::now()),
         // The call may become slow between this and its reply.
-        Kind::Call => 2,
-    };
-    let now = sys::now();
-    if is_slow(header, now, fraction) {
-        log_buffer(guard, id, now);
+        Kind::Call => exceeds(header, sys::now(), NANOSECONDS_PER_MS / 2),
     }
 }
 
+/// Records a call that the current thread is answering at `now`.
 #[cold]
 #[inline(never)]
-fn log_call(guard: &mut Guard<'_>, call: &Incoming, now: u64) {
+pub(super) fn log_call(guard: &mut Guard<'_>, id: IncomingId, now: u64) {
     let process = guard.process;
-    let head = head_of_call(guard, call);
-    guard.unlocked(|| {
-        let caller = call.caller.call_ref();
-        let record = SlowCall {
-            header: call.header,
-            from_name: caller.map(|it| it.process.name()).unwrap_or_default(),
-            to: Party {
-                pid: process.pid,
-                tid: call.state.tid(),
-            },
-            to_name: process.name(),
-            node: call.node_debug_id,
-            data_size: call.data_size,
-            received_at: call.received_at,
-            ended_at: now,
-            ..SlowCall::default()
-        };
-        add(&process.context, record, &head);
-    });
+    let call = &guard.calls.incoming()[id];
+    let caller = call.caller.call_ref();
+    let record = SlowCall {
+        header: call.header,
+        from_name: caller.map(|it| it.process.name()).unwrap_or_default(),
+        to: Party {
+            pid: process.pid,
+            tid: call.state.tid(),
+        },
+        to_name: process.name(),
+        node: call.node_debug_id,
+        data_size: call.data_size,
+        received_at: call.received_at,
+        ended_at: now,
+        ..SlowCall::default()
+    };
+    let head = head_of_call(guard, call.buffer, record.header.debug_id);
+    guard.unlocked(|| add(&process.context, record, &head));
 }
 
+/// Records a oneway call, or saves the head of a synchronous one. This marks the buffer as busy.
 #[cold]
 #[inline(never)]
-fn log_buffer(guard: &mut Guard<'_>, id: BufferId, now: u64) {
+pub(in crate::transaction) fn log_buffer(guard: &mut Guard<'_>, id: BufferId) {
     let process = guard.process;
     // No other thread may free the buffer while the lock is dropped.
     guard.buffers.table[id].stage = Stage::Busy;
@@ -91,7 +87,7 @@ fn log_buffer(guard: &mut Guard<'_>, id: BufferId, now: u64) {
             .map_or(0, |node| guard.nodes[node].debug_id),
         data_size: buffer.layout.data,
         received_at: buffer.received_at,
-        ended_at: now,
+        ended_at: sys::now(),
         ..SlowCall::default()
     };
     let head = head_of_buffer(guard, id);

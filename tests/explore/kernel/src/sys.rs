@@ -19,6 +19,7 @@ pub(crate) mod task;
 pub(crate) mod text;
 pub(crate) mod user;
 pub(crate) mod wait;
+pub(crate) mod waking_guard;
 
 pub(crate) use crate::machine::now;
 use prelude::*;

@@ -3,7 +3,7 @@
 //! The command decoder, against the layouts in `binder.h`.
 
 use super::number;
-use crate::defs::{Command, DecodeError, Strength};
+use crate::defs::{Command, Strength};
 
 pub const TRANSACTION_SG: u32 = 0x4048_6311;
 
@@ -57,22 +57,26 @@ pub fn check_stream(mut bytes: &[u8]) -> Vec<Command> {
 }
 
 pub fn check_one(code: u32, arguments: &[u8]) -> Option<(Command, usize)> {
-    let decoded = Command::decode(code, arguments);
+    let bytes = [&code.to_ne_bytes(), arguments].concat();
+    let split = Command::split_first(&bytes);
+    let decoded =
+        split.map(|(code, own, rest)| (Command::decode(code, own), arguments.len() - rest.len()));
     let Some(&(_, meaning, fields)) = COMMANDS.iter().find(|known| known.0 == code) else {
-        assert!(decoded.err() == Some(DecodeError::Unknown), "{code:#x} is no command");
+        assert!(matches!(decoded, Some((None, _))), "{code:#x} is no command");
         return None;
     };
     if arguments.len() < argument_size(code) {
-        assert!(decoded.err() == Some(DecodeError::Short), "{code:#x} is cut short");
+        assert!(decoded.is_none(), "{code:#x} is cut short");
         return None;
     }
+    let decoded = decoded.and_then(|(command, length)| Some((command?, length)));
     let mut values = [0; 8];
     for (value, &(at, width)) in values.iter_mut().zip(fields) {
         *value = if width == 4 { number::<4>(arguments, at) } else { number::<8>(arguments, at) };
     }
-    let found = decoded.ok().map(|(command, length)| (spell(command), length));
+    let found = decoded.map(|(command, length)| (spell(command), length));
     assert_eq!(found, Some(((meaning, values), argument_size(code))));
-    decoded.ok()
+    decoded
 }
 
 /// The meaning of a command, and its fields followed by zeros.

@@ -110,14 +110,15 @@ impl Both {
             is_async: share.is_some(),
             oneway_share: share.unwrap_or(0),
         };
-        let allocated = with_allocations(0, || self.allocator.allocate(slots, &request, 0));
+        let allocated = with_allocations(0, || self.allocator.allocate(slots, &request, || 0));
         let expected = self.place(size, sender, share);
         assert_eq!(
-            allocated.err().map(|lack| lack as u8),
+            allocated.clone().err().map(|lack| lack as u8),
             expected.clone().err().map(|lack| lack as u8)
         );
 
-        let (id, bytes) = (allocated?, expected?);
+        let ((id, span), bytes) = (allocated?, expected?);
+        assert_eq!(span, bytes.start as usize..bytes.end as usize);
         *self.allocator[id] = !bytes.start;
         self.buffers.push(Buffer {
             id,
@@ -144,14 +145,16 @@ impl Both {
         let place = dice.checked_rem(self.buffers.len());
         if let Some(buffer) = place.map(|place| &mut self.buffers[place]) {
             if !std::mem::replace(&mut buffer.is_delivered, true) {
-                with_allocations(0, || self.allocator.mark_delivered(buffer.id));
+                with_allocations(0, || _ = self.allocator.mark_delivered(buffer.id));
             }
         }
     }
 
     fn free(&mut self, dice: usize) {
         if let Some(place) = dice.checked_rem(self.buffers.len()) {
-            with_allocations(0, || self.allocator.free(self.buffers.remove(place).id));
+            let Buffer { id, bytes, .. } = self.buffers.remove(place);
+            let freed = with_allocations(0, || self.allocator.free(id));
+            assert_eq!(freed, bytes.start as usize..bytes.end as usize);
             self.note_gaps();
         }
     }
@@ -162,11 +165,11 @@ impl Both {
         assert_eq!(allocator.free_async_space(), SIZE / 2 - self.oneway(None).0);
         assert_eq!(allocator.has_async_buffers(), self.oneway(None).1 != 0);
         assert_eq!(Some(allocator.largest_gap() as usize), self.gaps().map(|gap| gap.len()).max());
-        for Buffer { id, bytes, .. } in buffers {
-            assert_eq!(allocator[*id].span(), bytes.start as usize..bytes.end as usize);
+        for Buffer { id: wanted, bytes, .. } in buffers {
+            assert_eq!(allocator[*wanted].span(), bytes.start as usize..bytes.end as usize);
             assert_eq!(
-                allocator.find(bytes.start).map(|found| *allocator[found]),
-                Some(!bytes.start)
+                allocator.find(bytes.start).map(|(id, found)| (id == *wanted, **found)),
+                Some((true, !bytes.start))
             );
             assert!(allocator.find(bytes.start + 4).is_none());
         }
@@ -192,7 +195,7 @@ impl Both {
             (*bytes, *buffers) = (*bytes + buffer.bytes.len() as u32, *buffers + 1);
         }
         let senders = self.allocator.senders();
-        assert_eq!(senders.len(), held.len(), "old senders pile up");
+        assert!(senders.len() <= held.len() + 1, "more senders than the last idle one stay");
         for id in senders.ids() {
             let (pid, SenderUsage { name, usage }) = (senders.key(id), senders[id]);
             assert_eq!(name.0, name_of(pid).0);
@@ -230,6 +233,8 @@ fn takes_the_smallest_gap_and_refunds_exactly() {
         while !both.buffers.is_empty() {
             both.free(7);
         }
+        both.allocator.shrink();
+        assert!(both.allocator.senders().is_empty());
         assert!(both.allocator.is_empty() && both.allocate(SIZE.into(), 1, None).is_ok());
     });
     assert_eq!(outcomes.get(), 0b1111_1111, "the inputs miss a kind of refusal, or the warning");

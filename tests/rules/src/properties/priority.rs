@@ -72,7 +72,7 @@ fn every_caller_meets_every_minimum_priority() {
             let start =
                 if is_real_time(caller) && flags & INHERIT_RT == 0 { (NORMAL, 0) } else { caller };
             let minimum_wins = (urgency(minimum), policy == FIFO) > (urgency(start), false);
-            let chosen = plain(typed(caller).for_call_to(NodeFlags(flags)));
+            let chosen = plain(typed(caller).for_call_to(NodeFlags::new(flags)));
             assert_eq!(
                 chosen,
                 if minimum_wins { minimum } else { start },

@@ -15,12 +15,12 @@ use crate::{
     },
 };
 
-/// With its generation, this fills a slot of 256 bytes, as a buffer does.
+/// With its id, this fills a slot of 256 bytes, as a buffer does.
 type Value = [u64; 31];
 type Table = Slab<Value>;
 
-const CHUNK_BYTES: usize = 8 * 256;
-const DIRECTORY_BYTES: usize = 512;
+const CHUNK_BYTES: usize = 16 * 256;
+const DIRECTORY_BYTES: usize = 1024;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -34,8 +34,16 @@ enum Step {
 }
 
 fn insert(slab: &mut Table, number: u64) -> Id<Value> {
-    let slot = reserve(slab);
-    with_allocations(0, || slab.insert(slot, [number; 31]))
+    insert_from(slab, 0, number)
+}
+
+fn insert_from(slab: &mut Table, first: usize, number: u64) -> Id<Value> {
+    loop {
+        match slab.reserve_from(first) {
+            Ok(slot) => return with_allocations(0, || slab.insert(slot, [number; 31])),
+            Err(request) => slab.grow(request.allocate().unwrap()),
+        }
+    }
 }
 
 fn assert_holds(slab: &Table, model: &BTreeMap<u32, u64>) {
@@ -57,7 +65,7 @@ fn takes_the_lowest_free_slot_and_keeps_its_value() {
             .prop_map(|(from, count)| Step::Remove { from, count }),
     ];
     for_all(24, (any::<bool>(), vec(step, 0..45)), |(protects_zero, steps)| {
-        let mut slab = if protects_zero { Table::protecting_slot_zero() } else { Table::default() };
+        let mut slab = Table::default();
         let mut model = BTreeMap::new();
         for (number, step) in (1..).zip(steps) {
             let lowest = |model: &BTreeMap<u32, u64>, from: u32| {
@@ -68,15 +76,16 @@ fn takes_the_lowest_free_slot_and_keeps_its_value() {
                     let mut expected = u32::from(protects_zero);
                     for _ in 0..count {
                         expected = lowest(&model, expected);
-                        assert_eq!(insert(&mut slab, number).index(), expected);
+                        assert_eq!(
+                            insert_from(&mut slab, protects_zero.into(), number).index(),
+                            expected
+                        );
                         model.insert(expected, number);
                     }
                 }
                 Step::InsertAtZero => {
-                    reserve(&mut slab);
-                    let slot = slab.reserve_slot_zero().ok().unwrap();
                     let expected = lowest(&model, 0);
-                    assert_eq!(slab.insert(slot, [number; 31]).index(), expected);
+                    assert_eq!(insert(&mut slab, number).index(), expected);
                     model.insert(expected, number);
                 }
                 Step::Remove { from, count } => (from..from + count).for_each(|slot| {
@@ -172,8 +181,8 @@ fn a_stale_id_warns_and_touches_no_live_object() {
     let new = insert(&mut slab, 4);
     slab.remove(freed);
     let mut other = Table::default();
-    let out_of_range = (0..=64).map(|_| insert(&mut other, 5)).last().unwrap();
-    assert_eq!((new.index(), out_of_range.index() % 8), (reused.index(), first.index()));
+    let out_of_range = (0..=256).map(|_| insert(&mut other, 5)).last().unwrap();
+    assert_eq!((new.index(), out_of_range.index() % 256), (reused.index(), first.index()));
 
     for stale in [freed, reused, out_of_range, Id::default()] {
         assert!(slab.get(stale).is_none() && slab.get_mut(stale).is_none());
@@ -181,5 +190,17 @@ fn a_stale_id_warns_and_touches_no_live_object() {
         assert_eq!(count_warnings(|| assert_eq!(slab[stale][1], 0)), 1);
         assert_eq!(count_warnings(|| assert_eq!(slab.remove(stale), [0; 31])), 1);
         assert_holds(&slab, &BTreeMap::from([(first.index(), 1), (new.index(), 4)]));
+    }
+}
+
+#[test]
+fn a_tagged_id_keeps_its_tag_and_its_id() {
+    let mut slab = Table::default();
+    let ids = (0..300).map(|number| insert(&mut slab, number));
+    for id in ids.chain([Id::NONE]) {
+        for tag in 0..16 {
+            assert_eq!(id.tagged(tag).tag(), tag);
+            assert!(id.tagged(tag).id() == id);
+        }
     }
 }

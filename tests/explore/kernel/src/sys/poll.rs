@@ -66,6 +66,10 @@ impl<'a> PollTable<'a> {
         Self { pollers, joined: RefCell::default() }
     }
 
+    pub(crate) fn may_wait(&self) -> bool {
+        true
+    }
+
     pub(crate) fn register(&self) {
         self.join(None);
     }

@@ -26,6 +26,16 @@ pub(crate) fn write(address: u64, bytes: &[u8]) -> Result {
     Ok(())
 }
 
+pub(crate) fn read_fields(address: u64) -> Result<[u8; 48]> {
+    read(address)
+}
+
+pub(crate) fn write_fields(address: u64, fields: [(usize, u64); 2]) -> Result {
+    let write_one =
+        |(offset, value): (usize, u64)| write(address + offset as u64, &value.to_ne_bytes());
+    fields.into_iter().try_for_each(write_one)
+}
+
 pub(crate) fn read<const N: usize>(address: u64) -> Result<[u8; N]> {
     let mut bytes = [0; N];
     read_into(address, &mut bytes).map(|()| bytes)
@@ -48,6 +58,10 @@ impl<const N: usize> Staging<N> {
 
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
+    }
+
+    pub(crate) fn len(&self) -> u32 {
+        self.len as u32
     }
 
     pub(crate) fn clear(&mut self) {
