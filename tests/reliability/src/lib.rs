@@ -10,6 +10,7 @@ pub mod isolation;
 pub mod leftovers;
 pub mod limits;
 pub mod pages;
+pub mod placement;
 pub mod reloading;
 pub mod suspend;
 
