@@ -71,5 +71,5 @@ pub fn measure() {
     [10, 1000, 100_000].into_iter().for_each(with_handles);
     [10, 10_000].into_iter().for_each(with_buffers);
     [10, 1000].into_iter().for_each(with_threads);
-    [10, 10_000].into_iter().for_each(with_waiting_calls);
+    [10, 100, 10_000].into_iter().for_each(with_waiting_calls);
 }

@@ -81,7 +81,7 @@ const GROWTH: [Row; 5] = [
     ("growth/binder/{10,1000,100000}", "the same, carrying one binder"),
     ("growth/buffers/{10,10000}", "call, with 10 / 10,000 outstanding buffers"),
     ("growth/threads/{10,1000}", "call, with 10 / 1,000 idle loopers"),
-    ("growth/waiting/{10,10000}", "queuing a call, with 10 / 10,000 waiting"),
+    ("growth/waiting/{10,100,10000}", "queuing a call, with 10 / 100 / 10,000 waiting"),
 ];
 
 const TEARDOWN: [Row; 6] = [
