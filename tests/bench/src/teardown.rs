@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What closing the device costs for each object held, and how long it keeps the CPU to itself.
+//!
+//! Releasing a handle gives its owner two commands to read, and the plain row counts as much of that
+//! as runs before the close is over. A stall is the longest that a real-time thread has waited for
+//! the CPU. It includes the wake-up and any timer tick, and can be 20,000 longer than was seen.
 
 use crate::client::{ping, Client, MANAGER};
 use crate::ipc::{Ipc, Parcel};

@@ -169,21 +169,25 @@ const HEADLINE: &[Column] = &[OURS, C, UPSTREAM, OURS_OVER_C, CHANGES_CPU[0], CH
 const RATES: &[Column] = &[WITH_SPREAD[0], WITH_SPREAD[1], WITH_SPREAD[2], OURS_OVER_C, OFF_OVER_C];
 const TIMES: &[Column] = &[MICROSECONDS[0], MICROSECONDS[1], MICROSECONDS[2], OURS_OVER_C];
 
-const DOCUMENTED: [Layout; 14] = [
+const DOCUMENTED: [Layout; 10] = [
     layout("Instructions on two CPUs", "2cpus/*", &ANDROID, HEADLINE),
     layout("Instructions on one CPU", "*", &ANDROID, ALL_DRIVERS),
     layout("Instructions on two CPUs / one", "{2cpus/,}*", &CALLS, ALL_DRIVERS.split_at(4).0),
     layout("Instructions on Debian's kernel", "*", &STOCK, BESIDE_C),
     layout("Counted µs: median / mean / 99th", "*/{p50,mean,p99}", &PLACEMENT, &MICROSECONDS),
     layout("Counted µs of the urgent call", "*", &URGENT, TIMES),
-    layout("Per warm call to a pool / one thread", "*", &EVENTS, &TENTHS),
     layout("The server's most-held lock", "*", &LOCK, BESIDE_C),
-    layout("Instructions in the longest call", "*", &LATENCY, BESIDE_C),
     layout("Instructions under load", "*", &GROWTH, &[OURS, C]),
-    layout("Instructions to release each of", "*", &TEARDOWN, &[OURS, C, STALLS[0], STALLS[1]]),
-    layout("Instructions from cold", "*", &FRESH, BESIDE_C),
     layout("Bytes of kernel memory", "*", &MEMORY, BESIDE_C),
     layout("Emulated calls per second", "*", &THROUGHPUT, RATES),
+];
+
+const ONLY_PRINTED: [Layout; 5] = [
+    layout("Per warm call to a pool / one thread", "*", &EVENTS, &TENTHS),
+    layout("Instructions in the longest call", "*", &LATENCY, BESIDE_C),
+    layout("Instructions to release each of", "*", &TEARDOWN, &[OURS, C, STALLS[0], STALLS[1]]),
+    layout("Instructions from cold", "*", &FRESH, BESIDE_C),
+    layout("A busy task on one CPU", "*", &NEIGHBOUR, BESIDE_C),
 ];
 
 /// The tables of docs/performance.md that have at least one figure.
@@ -193,8 +197,7 @@ pub fn documented(figures: &Figures) -> Vec<Table> {
 
 /// The tables that are only printed. Times hold only for the machine that they were measured on.
 pub fn undocumented(figures: &Figures) -> Vec<Table> {
-    let mut tables =
-        vec![layout("A busy task on one CPU", "*", &NEIGHBOUR, BESIDE_C).fill(figures)];
+    let mut tables = Vec::from(ONLY_PRINTED.map(|layout| layout.fill(figures)));
     for (accelerator, unit) in [("kvm", "Real µs"), ("tcg", "Emulated µs")] {
         let mut add = |title: &str, names: &str, rows: &[Row], columns: &[Column]| {
             let (title, names) = (format!("{unit}: {title}"), format!("{accelerator}/{names}"));
