@@ -4,9 +4,11 @@
 
 use binder_client::runner;
 use binder_reliability::placement;
-use std::{process::ExitCode, time::Duration};
+use std::{process::ExitCode, thread, time::Duration};
 
 fn main() -> ExitCode {
+    // Work that is left from the boot would hold up the first case. Idle time is skipped.
+    thread::sleep(Duration::from_secs(5));
     runner::run(
         "placement",
         placement::tests().into_iter().map(|test| test.timeout(Duration::from_secs(60))),
