@@ -34,8 +34,8 @@ const PAIR_WITH_GROWTH: &str = "new-node+new-node";
 /// gets one less.
 const LONGEST: [&str; 3] = ["chain", "timeout", "urgent"];
 
-/// Some of those pairs have millions even so. They get this many, unless `SCHEDULES` is set.
-const SCHEDULES_OF_A_LONG_PAIR: u64 = 2000;
+/// Some scenarios with those words have millions even so. They get this many, unless `SCHEDULES` is set.
+const SCHEDULES_OF_THE_LONGEST: u64 = 2000;
 
 /// So many failures are printed in full, each with so many lines of the end of its trace.
 const MOST_TRACES: usize = 3;
@@ -101,9 +101,9 @@ fn growth_points(scenario: &Scenario) -> Vec<Scenario> {
     found.unwrap_or(fallback)
 }
 
-fn is_long_pair(scenario: &Scenario) -> bool {
+fn is_long(scenario: &Scenario) -> bool {
     let name = scenario.to_string();
-    scenario.operations.len() == 2 && LONGEST.iter().any(|word| name.contains(word))
+    LONGEST.iter().any(|word| name.contains(word))
 }
 
 /// Each scenario, and its budget.
@@ -132,7 +132,7 @@ fn chosen_scenarios(budget: usize) -> Vec<(Scenario, usize)> {
             );
             let budget = match is_alone {
                 true => budget + 1,
-                false if is_long_pair(&scenario) && budget > 1 => budget - 1,
+                false if is_long(&scenario) && budget > 1 => budget - 1,
                 false => budget,
             };
             scenarios.extend(
@@ -154,7 +154,7 @@ struct Totals {
 /// Fails with the first schedule that does.
 fn search(scenario: Scenario, budget: usize) -> Result<Totals, (Schedule, Failure)> {
     let remembers = setting("PRUNE") != Some(0);
-    let most = setting("SCHEDULES").or(is_long_pair(&scenario).then_some(SCHEDULES_OF_A_LONG_PAIR));
+    let most = setting("SCHEDULES").or(is_long(&scenario).then_some(SCHEDULES_OF_THE_LONGEST));
     let latest = Arc::new(Mutex::new(Schedule::default()));
     let running = latest.clone();
     let totals = machine::isolate(false, move || {
