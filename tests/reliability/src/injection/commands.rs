@@ -55,8 +55,8 @@ tests!(
             let second = second.using(open.device);
             let events = fault.run(&second, |device| {
                 let mut file = libc::pollfd { fd: device.0, events: libc::POLLIN, revents: 0 };
-                // SAFETY: `file` outlives the call.
-                check(unsafe { libc::poll(&mut file, 1, 0) }).map(|_| file.revents)
+                // SAFETY: `file` outlives the call. Only a poll that may wait joins a wait queue.
+                check(unsafe { libc::poll(&mut file, 1, 1000) }).map(|_| file.revents)
             });
             round_trip(&second, 0, &server);
             match events? {
@@ -85,13 +85,15 @@ tests!(
     }
 
     fn acquiring_the_manager() {
-        sweep_with_cast(&[ENOMEM, EFAULT], |fault, Cast { server, owner, .. }| {
-            let handle = look_up(owner, server, 2);
+        let (_server, process) = pair();
+        sweep(&[ENOMEM, EFAULT], |fault| {
+            // The first ref of an open allocates its table.
+            let open = Open::by(&process);
             let before = Counts::read().of("ref");
-            let result = fault.on(owner).exchange(&[Acquire(0)], 0).result;
+            let result = fault.on(&open).exchange(&[Acquire(0)], 0).result;
             let has_handle = Counts::read().of("ref") > before;
             assert!(has_handle == result.is_ok() || result == Err(Errno(EFAULT)), "{result:?}");
-            owner.write(&[Release(0), Release(handle)]);
+            open.write(&[Release(0)]);
             result
         });
     }
