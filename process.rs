@@ -107,6 +107,9 @@ pub(crate) struct Inner {
     unverified_unlocks: u32,
 }
 
+// Nothing in it is pinned, but older kernels do not declare that an `ARef<Task>` may be moved.
+impl Unpin for Inner {}
+
 impl Process {
     /// Makes a process and registers it. This is C's `binder_open`.
     ///
