@@ -13,7 +13,10 @@
 use super::{priority, Thread, ThreadId};
 use crate::{
     process::Guard,
-    sys::{self, wait::WakeKind},
+    sys::{
+        self,
+        wait::{self, WakeKind},
+    },
 };
 
 /// A handler works on if it asks for new work later than this after its reply.
@@ -66,6 +69,8 @@ pub(crate) fn restore_priority(guard: &mut Guard<'_>, thread: ThreadId) {
         placement.restoring += 1;
         placement.restoring_cpu = sys::current_cpu();
         priority::apply(guard, thread);
+        // The thread makes way for its caller here, on every kind of kernel.
+        guard.unlocked(wait::cond_resched);
         guard.threads.placement.restoring -= 1;
         // The time for which the thread was preempted is not time in which it worked on.
         guard.threads.table[thread].replied_at = Some(sys::now());

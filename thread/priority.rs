@@ -7,13 +7,16 @@
 //!
 //! # Choosing and applying
 //!
-//! Changing a task's policy may sleep, so a change has two steps. The priority is *chosen* under the
-//! process's lock, and from then on counts as the thread's. It is then *applied* with the lock
-//! dropped, by the sender or by the thread itself. Until that is done, the choice is *pending*.
+//! A change has two steps. The priority is *chosen* under the process's lock, and from then on counts
+//! as the thread's. It is then *applied*, by whoever chose it or by the thread itself. Until that is
+//! done, the choice is *pending*. A thread applies a pending choice before it returns from a read, so
+//! it never depends on another task for the priority at which it goes on.
 //!
-//! Two tasks may apply different choices at once, and the older choice may reach the scheduler last.
-//! So each choice has a serial number. Whoever has applied one takes the lock again, and applies the
-//! latest if the number has changed. The choice stays pending until the last of them has finished.
+//! A new nice value is applied under the lock, so it cannot arrive late. Changing a task's policy may
+//! sleep, so that is done with the lock dropped. Two tasks may then apply different choices at once,
+//! and the older choice may reach the scheduler last. So each choice has a serial number. Whoever has
+//! applied one takes the lock again, and applies the latest if the number has changed. The choice
+//! stays pending until the last of them has finished.
 //!
 //! # Limits
 //!
@@ -30,7 +33,7 @@ use crate::{
     sys::{
         sched,
         task::{self, Task},
-        trace, wait,
+        trace,
     },
 };
 
@@ -116,30 +119,36 @@ impl PriorityState {
         self.serial = self.serial.wrapping_add(1);
     }
 
-    /// Gives the latest choice to the scheduler. May sleep.
-    fn apply(&self, task: &Task) {
-        let old = priority_of(task);
-        let new = self.chosen;
-        let nice = self.own.nice_at(new);
+    /// Returns whether the thread is to have `SCHED_RESET_ON_FORK` under the latest choice.
+    fn chosen_resets_on_fork(&self) -> bool {
         // No child may keep a policy that its parent has only inherited.
-        let resets_on_fork = self.resets_on_fork || new.policy() != self.own.priority.policy();
-        if old != new {
-            self.trace(task, old);
-        }
-        if old.policy() != new.policy()
-            || new.is_real_time()
-            || sched::resets_on_fork(task) != resets_on_fork
-        {
-            self.set_policy(task, old, nice, resets_on_fork);
-        }
-        sched::set_nice(task, nice);
-        // A task that has lowered itself makes way here, on every kind of kernel. See `placement`.
-        wait::cond_resched();
+        self.resets_on_fork || self.chosen.policy() != self.own.priority.policy()
     }
 
-    fn set_policy(&self, task: &Task, old: Priority, nice: i8, resets_on_fork: bool) {
-        let new = self.chosen;
+    /// Returns whether the latest choice takes more than a new nice value.
+    fn needs_set_policy(&self, task: &Task) -> bool {
+        priority_of(task).policy() != self.chosen.policy()
+            || self.chosen.is_real_time()
+            || sched::resets_on_fork(task) != self.chosen_resets_on_fork()
+    }
+
+    /// Gives the latest choice to the scheduler. May sleep.
+    fn apply(&self, task: &Task) {
+        self.trace(task);
+        if self.needs_set_policy(task) {
+            self.set_policy(task);
+        }
+        self.set_nice(task);
+    }
+
+    fn set_nice(&self, task: &Task) {
+        sched::set_nice(task, self.own.nice_at(self.chosen));
+    }
+
+    fn set_policy(&self, task: &Task) {
+        let (old, new) = (priority_of(task), self.chosen);
         let level = if new.is_real_time() { new.level() } else { 0 };
+        let (nice, resets_on_fork) = (self.own.nice_at(new), self.chosen_resets_on_fork());
         if sched::set_policy(task, new.policy(), level as u32, nice, resets_on_fork).is_err() {
             let tid = task.pid();
             debug!(
@@ -151,9 +160,12 @@ impl PriorityState {
         }
     }
 
-    fn trace(&self, task: &Task, old: Priority) {
-        let [old, new, desired] = [old, self.chosen, self.desired].map(|one| one.prio().into());
-        trace::binder_set_priority(task::tgid(task), task.pid(), old, new, desired);
+    fn trace(&self, task: &Task) {
+        let old = priority_of(task);
+        if old != self.chosen {
+            let [old, new, desired] = [old, self.chosen, self.desired].map(|it| it.prio().into());
+            trace::binder_set_priority(task::tgid(task), task.pid(), old, new, desired);
+        }
     }
 
     /// Gives a task that is no longer a thread of the process its own priority back. May sleep.
@@ -223,18 +235,7 @@ impl Thread {
             state.is_inherited = true;
             state.inherited_at_depth = depth;
         }
-        let old = state.chosen;
-        let is_only_nice = allowed.policy() == old.policy() && !allowed.is_real_time();
-        if self.is_waiting && is_only_nice && !state.is_pending {
-            // Renicing does not sleep, so the sender can do it before the wake-up. That is much
-            // cheaper than renicing a task that is on a run queue.
-            state.chosen = allowed;
-            state.desired = desired;
-            state.trace(task, old);
-            sched::set_nice(task, allowed.level() as i8);
-        } else {
-            state.choose(allowed, desired);
-        }
+        state.choose(allowed, desired);
     }
 
     /// Chooses `saved_priority` again, for a call that is no longer on the thread's stack.
@@ -315,9 +316,16 @@ pub(crate) fn apply(guard: &mut Guard<'_>, thread: ThreadId) -> bool {
 
 fn apply_pending(guard: &mut Guard<'_>, id: ThreadId) -> bool {
     let thread = &mut guard.threads.table[id];
-    let Some(task) = thread.task.clone() else {
+    let Some(task) = &thread.task else {
         return true;
     };
+    if thread.priority.appliers == 0 && !thread.priority.needs_set_policy(task) {
+        thread.priority.trace(task);
+        thread.priority.set_nice(task);
+        thread.priority.is_pending = false;
+        return true;
+    }
+    let task = task.clone();
     thread.priority.appliers = thread.priority.appliers.saturating_add(1);
     let mut applied = thread.priority;
     loop {

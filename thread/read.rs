@@ -8,6 +8,7 @@ use core::{
 };
 
 use super::{
+    priority,
     stack::OutgoingId,
     todo::{CompletionId, CompletionKind, Work},
     wait::{wait_for_work, NoWork},
@@ -65,6 +66,7 @@ pub(crate) fn thread_read(
     if guard.todo.has_process_work() {
         guard.wake_for_process_work();
     }
+    priority::apply(guard, thread);
     result
 }
 

@@ -81,7 +81,6 @@ pub(crate) fn deliver(
     }
     delivery.buffer = Some(id);
     delivery.is_call = call.is_some();
-    priority::apply(guard, thread);
     Break(())
 }
 

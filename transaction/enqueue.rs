@@ -164,8 +164,9 @@ fn give_to_thread(guard: &mut Guard<'_>, id: BufferId, thread: Option<ThreadId>,
     if let Some(call) = call {
         inner.assign(call, thread, saved_priority);
     }
-    // The wake-up comes before a change of policy, during which the sender can be preempted. A thread
-    // that gets to the call first applies the priority itself.
+    // The wake-up is made at the next unlock. So it comes after a new nice value, which is cheaper
+    // to give to a sleeping task, and before a change of policy, during which the sender can be
+    // preempted. A thread that gets to the call first applies the policy itself.
     inner.enqueue_thread_work(thread, Work::Transaction(id), kind);
     priority::apply(guard, thread);
 }

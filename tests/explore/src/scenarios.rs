@@ -21,7 +21,9 @@ const OF_B: usize = 1;
 const NEW_OF_A: [usize; 3] = [2, 3, 4];
 const NEW_OF_B: usize = 5;
 const MANAGER: usize = 6;
-const OF_C: usize = 7;
+/// This node has a minimum priority of nice -5.
+const URGENT_OF_A: usize = 7;
+const OF_C: usize = 8;
 
 const USUAL: Sched = Sched { policy: 0, nice: 0, real_time: 0, resets_on_fork: false };
 const NICE: Sched = Sched { nice: -10, ..USUAL };
@@ -88,6 +90,14 @@ pub const OPERATIONS: &[Operation] = operations! {
     "nested-timeout" => |setup| setup.race_the_clock(USUAL, |a, b| a.call(b, Parcel::running(|b| {
         call_on(b, OF_A, Parcel::running(|a| call_on(a, OF_B, Parcel::plain())).with_timeout())
     }))),
+    // The caller inherits from the nested call, whose sender may be slow to give or undo that.
+    "both-timeouts" => |setup| setup.race_the_clock(USUAL, |a, b| {
+        let parcel = Parcel::running(|b| {
+            call_on(b, URGENT_OF_A, Parcel::plain().with(Item::File).with_timeout())
+        });
+        a.call(b, parcel.with(own(a, URGENT_OF_A)).with_timeout())?;
+        a.renice(3)
+    }),
     "oneway" => |setup| setup.race(&setup.a, USUAL, |a, b| {
         a.oneway(b, Parcel::plain())?;
         a.oneway(b, Parcel::plain())
@@ -192,6 +202,7 @@ impl Setup {
         for owner in [&a, &b, &a, &a, &a, &b, &b] {
             world.add_object(owner, NODE_INHERIT_RT);
         }
+        world.add_object(&a, -5i8 as u8 as u32);
         b.spawn(&world, Role::Looper, USUAL, |b| {
             let manager = b.world.objects.borrow()[MANAGER].clone();
             b.become_manager(&manager).and_then(|()| b.serve())

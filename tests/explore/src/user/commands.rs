@@ -8,7 +8,11 @@ use super::{
     Flow, Gone, Handle, Object, Process, Role, Thread, Watch, Watched,
 };
 use binder_client::{abi::*, Command};
-use binder_kernel::{fail, machine, note};
+use binder_kernel::{
+    fail,
+    machine::{self, Sched},
+    note,
+};
 use std::{cell::Cell, rc::Rc};
 
 impl Thread {
@@ -247,6 +251,19 @@ impl Thread {
         self.check_alive()?;
         note!("makes the clock jump");
         machine::expire_timers();
+        Ok(())
+    }
+
+    /// Gives a thread that has no call another nice value of its own.
+    pub fn renice(&mut self, nice: i8) -> Flow {
+        self.check_alive()?;
+        let (own, found) = (self.me.sched.get(), self.me.task.sched());
+        if found != own {
+            fail!("has {found:?} when its call has ended, and had {own:?}");
+        }
+        note!("sets itself to nice {nice}");
+        self.me.sched.set(Sched { nice, ..own });
+        self.me.task.set_sched(self.me.sched.get());
         Ok(())
     }
 

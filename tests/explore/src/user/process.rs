@@ -54,7 +54,7 @@ pub struct ThreadInfo {
     pub task: Rc<Task>,
     pub role: Role,
     /// What it has when it handles nothing.
-    pub sched: Sched,
+    pub sched: Cell<Sched>,
     /// It waits for the work of its process.
     pub is_idle: Cell<bool>,
     pub is_dismissed: Cell<bool>,
@@ -116,7 +116,7 @@ impl Process {
         self.threads.borrow_mut().push(Rc::new(ThreadInfo {
             task,
             role,
-            sched,
+            sched: Cell::new(sched),
             is_idle,
             is_dismissed,
             reading_since,

@@ -300,7 +300,7 @@ impl Thread {
                 None if self.me.is_dismissed.get() => return Ok(()),
                 // After a oneway call, only a read that would wait gives the default priority back.
                 None if role == Role::Poller
-                    && self.me.task.sched() != self.me.sched
+                    && self.me.task.sched() != self.me.sched.get()
                     && !self.is_drained =>
                 {
                     self.write_read(Read::Try)?;

@@ -167,8 +167,8 @@ impl World {
             let (name, sched) = (&info.task.name, info.task.sched());
             if let Some(&call) = info.calls.borrow().last() {
                 fail!("{name} waits for ever for {}", self.message(call));
-            } else if sched != info.sched {
-                fail!("{name} is left with {sched:?}, and had {:?}", info.sched);
+            } else if sched != info.sched.get() {
+                fail!("{name} is left with {sched:?}, and had {:?}", info.sched.get());
             }
         }
         let manager = self.manager.borrow().as_ref().map(|handle| handle.object.id);
