@@ -36,6 +36,10 @@ tests!(
     fn a_device_in_dev_has_no_mount() {
         let names =
             Vec::from_iter(devices_of(0).iter().map(|it| it.get("context").unwrap().to_owned()));
-        assert_eq!(names, ["binder", "hwbinder", "vndbinder"]);
+        if offers_takeover() {
+            assert!(names.is_empty(), "after a takeover, only binderfs has devices: {names:?}");
+        } else {
+            assert_eq!(names, ["binder", "hwbinder", "vndbinder"]);
+        }
     }
 );

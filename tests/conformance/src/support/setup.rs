@@ -193,9 +193,14 @@ pub fn differs_from_c(c_behaviour: &str) {
     }
 }
 
+/// Whether this is one of Android's kernels, whose C driver can step aside for a module.
+pub fn offers_takeover() -> bool {
+    Path::new("/sys/module/binder/parameters/impl").exists()
+}
+
 /// Whether the C driver of one of Android's kernels serves.
 pub fn is_androids() -> bool {
-    !is_ours() && Path::new("/sys/module/binder/parameters/impl").exists()
+    !is_ours() && offers_takeover()
 }
 
 /// Marks a difference from android16-6.12's C driver alone.
